@@ -1,0 +1,76 @@
+"""The gmsh meshes of the demos. Each goes through a .msh file with physical groups."""
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import firedrake as fd
+import gmsh
+
+#: The markers of `square_with_hole`, and the radius of its hole.
+SQUARE, HOLE = 1, 2
+RADIUS = 0.24
+
+
+def generate(describe: Callable[[], None]) -> fd.MeshGeometry:
+    """Return the triangulation of the gmsh model that `describe` builds."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = fd.COMM_WORLD.bcast(str(Path(folder) / "mesh.msh"))
+        if fd.COMM_WORLD.rank == 0:
+            gmsh.initialize(interruptible=False)
+            try:
+                gmsh.option.setNumber("General.Terminal", 0)
+                describe()
+                gmsh.model.mesh.generate(2)
+                gmsh.write(path)
+            finally:
+                gmsh.finalize()
+        fd.COMM_WORLD.barrier()
+        return fd.Mesh(path)
+
+
+def outline(
+    corners: list[tuple[float, float]], size: float, centre: tuple[float, float] | None = None
+) -> list[int]:
+    """Join the corners by lines, or by arcs about `centre`, and return the curves."""
+    geo = gmsh.model.geo
+    points = [geo.addPoint(x, y, 0, size) for x, y in corners]
+    pairs = zip(points, points[1:] + points[:1], strict=True)
+    if centre is None:
+        return [geo.addLine(start, end) for start, end in pairs]
+    middle = geo.addPoint(*centre, 0, size)
+    return [geo.addCircleArc(start, middle, end) for start, end in pairs]
+
+
+def fill(outlines: list[list[int]], markers: dict[int, list[int]]) -> None:
+    """Make the surface inside the first outline and outside the others, and mark its curves."""
+    geo = gmsh.model.geo
+    surface = geo.addPlaneSurface([geo.addCurveLoop(curves) for curves in outlines])
+    geo.synchronize()
+    gmsh.model.addPhysicalGroup(2, [surface], 1)
+    for marker, curves in markers.items():
+        gmsh.model.addPhysicalGroup(1, curves, marker)
+
+
+def unit_square(size: float) -> fd.MeshGeometry:
+    """Return an unstructured unit square with the markers of UnitSquareMesh."""
+
+    def describe() -> None:
+        bottom, right, top, left = sides = outline([(0, 0), (1, 0), (1, 1), (0, 1)], size)
+        fill([sides], {1: [left], 2: [right], 3: [bottom], 4: [top]})
+
+    return generate(describe)
+
+
+def square_with_hole(size: float, *, circular: bool = True) -> fd.MeshGeometry:
+    """Return the paper's domain. The hole is a circle, or the diamond inscribed in it."""
+
+    def describe() -> None:
+        square = outline([(0, 0), (1, 0), (1, 1), (0, 1)], size)
+        corners = [
+            (0.5 + RADIUS * x, 0.5 + RADIUS * y) for x, y in [(1, 0), (0, 1), (-1, 0), (0, -1)]
+        ]
+        hole = outline(corners, size, (0.5, 0.5) if circular else None)
+        fill([square, hole], {SQUARE: square, HOLE: hole})
+
+    return generate(describe)

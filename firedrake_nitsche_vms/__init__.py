@@ -1,0 +1,16 @@
+"""Advection-diffusion with unresolved boundary layers, for Firedrake.
+
+The method is from S. K. F. Stoter, M. F. P. ten Eikelder, F. de Prenter, I. Akkerman,
+E. H. van Brummelen, C. V. Verhoosel and D. Schillinger, "Unification of variational multiscale
+analysis and Nitsche's method, and a resulting boundary layer fine-scale model".
+
+The modules `plotting` and `theory` are public too, and are imported on their own.
+"""
+
+from ._presets import solver_preset
+from ._problem import NitscheVMSProblem
+from ._projector import NitscheProjector
+from ._solvers import SolveInfo
+from ._stability import StabilityReport
+
+__all__ = ["NitscheProjector", "NitscheVMSProblem", "SolveInfo", "StabilityReport", "solver_preset"]

@@ -1,0 +1,130 @@
+"""Turn the user's space and data into UFL of the right shape on the right mesh."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
+from pyadjoint import AdjFloat
+from ufl.algorithms import extract_arguments
+from ufl.classes import Expr, Zero
+from ufl.domain import extract_domains
+
+#: A number, a tuple, an array, a Constant, a Function or a UFL expression.
+Data = Any
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The coefficients of a·∇φ − div(κ∇φ) + σφ = f."""
+
+    a: Expr
+    kappa: Expr
+    f: Expr
+    reaction: Expr
+
+    def normal_diffusivity(self, n: Expr) -> Expr:
+        """Return n·κn, which is κ itself for a scalar."""
+        return ufl.dot(n, self.kappa * n) if self.kappa.ufl_shape else self.kappa
+
+    def mean_diffusivity(self) -> Expr:
+        """Return the root mean square of κ's eigenvalues, which is κ itself for a scalar."""
+        if not self.kappa.ufl_shape:
+            return self.kappa
+        return ufl.sqrt(ufl.inner(self.kappa, self.kappa) / self.kappa.ufl_shape[0])
+
+
+def lagrange_space(V: Any) -> WithGeometry:
+    """Return V as a space of its own, or raise unless it is scalar continuous Lagrange."""
+    cure = 'use FunctionSpace(mesh, "CG", degree), or one such component of a mixed space'
+    if not isinstance(V, WithGeometry):
+        raise TypeError(f"V is a {type(V).__name__}, not a function space; {cure}.")
+    if len(V) > 1 or V.value_shape:
+        raise ValueError(f"V is vector-valued or mixed, but the unknown is a scalar; {cure}.")
+    element = V.ufl_element()
+    factors = getattr(element, "factor_elements", [element])
+    if any(factor.family() not in ("Lagrange", "Q") for factor in factors):
+        raise ValueError(f"V has the element {element}, which is not continuous Lagrange; {cure}.")
+    nodal = V.finat_element.has_pointwise_dual_basis
+    if V.boundary_set or V.finat_element.complex.is_macrocell() or not nodal:
+        raise ValueError(f"V is restricted, or a macro or integral variant of Lagrange; {cure}.")
+    if V.mesh().variable_layers:
+        raise ValueError("V's mesh has variable layers; extrude it by one number of layers.")
+    return V if V.index is None and V.component is None else V.collapse()
+
+
+def degree_of(V: WithGeometry) -> int:
+    """Return the polynomial degree P: on an extruded mesh, the higher of the two."""
+    return int(np.max(V.ufl_element().degree()))
+
+
+def as_expression(name: str, value: Data, mesh: fd.MeshGeometry) -> Expr:
+    """Return `value` as UFL. Numbers become Constants, so that they never recompile a form."""
+    if isinstance(value, AdjFloat):  # a Constant would drop it from the tape
+        return fd.Function(fd.FunctionSpace(mesh, "R", 0)).assign(value)
+    if isinstance(value, Zero):
+        value = np.zeros(value.ufl_shape)
+    if isinstance(value, Expr):
+        if any(domain is not mesh for domain in extract_domains(value)):
+            raise ValueError(f"{name} lives on another mesh than V; interpolate it onto V's mesh.")
+        return value
+    if isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.dtype == object):
+        entries = [as_expression(name, entry, mesh) for entry in value]
+        if len({entry.ufl_shape for entry in entries}) != 1:
+            raise ValueError(f"{name} is empty or ragged; give a vector or a square matrix.")
+        return ufl.as_tensor(entries)
+    if np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(
+            f"{name} is a {type(value).__name__}; give real numbers, a Constant, a Function "
+            "or a UFL expression, such as one of SpatialCoordinate(mesh)."
+        )
+    return fd.Constant(value)
+
+
+def _shaped(
+    name: str, value: Data, mesh: fd.MeshGeometry, shapes: list[tuple[int, ...]], expected: str
+) -> Expr:
+    expression = as_expression(name, value, mesh)
+    if expression.ufl_shape not in shapes:
+        raise ValueError(f"{name} has shape {expression.ufl_shape}; give {expected}.")
+    if extract_arguments(expression):
+        raise ValueError(f"{name} contains a test or trial function; use a Function instead.")
+    return expression
+
+
+def scalar(name: str, value: Data, mesh: fd.MeshGeometry) -> Expr:
+    """Return scalar data."""
+    return _shaped(name, value, mesh, [()], "a scalar")
+
+
+def scalar_or_zero(name: str, value: Data, mesh: fd.MeshGeometry) -> Expr:
+    """Return scalar data, with a plain 0 as UFL's zero, so that its term is never compiled."""
+    return Zero() if _is_plain_zero(value) else scalar(name, value, mesh)
+
+
+def _is_plain_zero(value: Data) -> bool:
+    return (type(value) in (int, float) and value == 0) or (
+        isinstance(value, Zero) and not value.ufl_shape
+    )
+
+
+def coefficients(
+    mesh: fd.MeshGeometry, a: Data, kappa: Data, f: Data, reaction: Data
+) -> Coefficients:
+    """Return the equation's coefficients, checked for type, shape and mesh."""
+    d = mesh.geometric_dimension
+    velocity = _shaped(
+        "a (the velocity)",
+        np.zeros(d) if _is_plain_zero(a) else a,
+        mesh,
+        [(1,), ()] if d == 1 else [(d,)],
+        f"a vector of length {d}, the dimension of the mesh",
+    )
+    return Coefficients(
+        a=velocity if velocity.ufl_shape else ufl.as_vector([velocity]),
+        kappa=_shaped("kappa", kappa, mesh, [(), (d, d)], f"a scalar or a {d} by {d} tensor"),
+        f=scalar_or_zero("f", f, mesh),
+        reaction=scalar_or_zero("reaction", reaction, mesh),
+    )

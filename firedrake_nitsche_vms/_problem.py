@@ -1,0 +1,281 @@
+"""The user's entry point: an advection-diffusion problem and all that can be asked of it."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from ufl.classes import Expr, Form, Zero
+
+from ._boundaries import Boundaries, Marker
+from ._bounds import checked_bounds
+from ._checks import Checks, not_finite
+from ._coefficients import Data, as_expression, coefficients, lagrange_space, scalar
+from ._fluxes import flux_form
+from ._formulation import Formulation
+from ._measures import measures_for, total
+from ._parameters import checked_overrides, default_beta, parameters
+from ._solvers import SolveInfo
+from ._stability import StabilityReport, TraceConstants, stability_report
+from ._system import LinearSystem
+
+
+class NitscheVMSProblem:
+    r"""Advection-diffusion with weak Dirichlet data and variational multiscale stabilisation.
+
+    .. math:: a \cdot \nabla\phi - \nabla \cdot (\kappa \nabla\phi) + \sigma\phi = f
+
+    Coefficients and data may be numbers, tuples, arrays, Constants, Functions or UFL. Change a
+    Constant, a Function or the mesh's coordinates and solve again: nothing is recompiled.
+
+    A marker is an id, a tuple of ids or ``"on_boundary"``. An extruded mesh also has ``"top"``
+    and ``"bottom"``, which ``"on_boundary"`` leaves out, as it does for ``DirichletBC``.
+
+    **Neumann data are the diffusive flux where the flow leaves, and the total flux where it
+    enters**, decided point by point. **A boundary that is not listed has zero Neumann data**:
+    it is an insulated wall, a free outlet, or an inlet of fluid with :math:`\phi = 0`.
+
+    Parameters
+    ----------
+    V
+        A scalar continuous Lagrange space of any degree, or such a part of a mixed space.
+    a
+        The velocity.
+    kappa
+        The diffusivity: a positive scalar, or a symmetric positive definite tensor.
+    f
+        The source.
+    dirichlet
+        ``{marker: value}``, imposed by Nitsche's method.
+    neumann
+        ``{marker: g}``, with :math:`\kappa\partial_n\phi = g` where :math:`a \cdot n \ge 0`
+        and :math:`\kappa\partial_n\phi - (a \cdot n)\phi = g` where :math:`a \cdot n < 0`.
+        A positive ``g`` flows into the domain.
+    robin
+        ``{marker: (alpha, ambient)}``, for heat transfer
+        :math:`-\kappa\partial_n\phi = \alpha(\phi - \phi_\infty)`. Fluid that enters through
+        this boundary brings the ambient value with it.
+    reaction
+        The coefficient :math:`\sigma`; positive for decay.
+    conservative
+        Solve with :math:`\nabla \cdot (a\phi)` in place of :math:`a \cdot \nabla\phi`.
+    model
+        ``"augmented"`` is the paper's. ``"classical"`` lacks its outflow term and
+        ``"galerkin"`` is Nitsche's method alone. ``"exact"``, in one dimension, returns the
+        Nitsche projection of the true solution if ``a`` and ``kappa`` are constant, ``f`` has
+        a lower degree than ``V`` and there is no reaction.
+    beta
+        The penalty, an inverse length: ``None`` for three times the trace constant,
+        ``"coercive"`` for the paper's proven bound, or any positive value.
+    element_size
+        The length :math:`h` in :math:`\tau_\mathrm{eff}` and :math:`\gamma_\mathrm{eff}`. The
+        default is the longest edge, shortened on stretched cells.
+    tau_advective, tau_diffusive
+        The limits :math:`\tau_{1,a}` and :math:`\tau_{1,d}` for linear elements, in place of
+        :math:`h / 2|a|` and :math:`h^2 / 12\kappa`.
+    tau, gamma
+        :math:`\tau_\mathrm{eff}` and :math:`\gamma_\mathrm{eff}` outright.
+    quadrature_degree
+        The degree of every integral. The default is between 2P and 2P + 2 on straight cells.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad input, on all ranks. What depends on the values of expressions is raised by
+        :meth:`solve`, before it solves.
+    """
+
+    def __init__(
+        self,
+        V: fd.FunctionSpace,
+        a: Data,
+        kappa: Data,
+        f: Data = 0,
+        *,
+        dirichlet: Mapping[Any, Data] | None = None,
+        neumann: Mapping[Any, Data] | None = None,
+        robin: Mapping[Any, tuple[Data, Data]] | None = None,
+        reaction: Data = 0,
+        conservative: bool = False,
+        model: str = "augmented",
+        beta: Data = None,
+        element_size: Data = None,
+        tau_advective: Data = None,
+        tau_diffusive: Data = None,
+        tau: Data = None,
+        gamma: Data = None,
+        quadrature_degree: int | None = None,
+    ) -> None:
+        V = lagrange_space(V)
+        mesh = V.mesh()
+        if not isinstance(conservative, bool | np.bool_):
+            raise TypeError(f"conservative is {conservative!r}; give True or False.")
+        coercive = isinstance(beta, str)
+        if coercive and beta != "coercive":
+            raise ValueError(f'beta is {beta!r}; give None, "coercive" or a positive value.')
+        data = coefficients(mesh, a, kappa, f, reaction)
+        boundaries = Boundaries(mesh, dirichlet, neumann, robin)
+        overrides = checked_overrides(
+            mesh,
+            model,
+            beta=None if coercive else beta,
+            element_size=element_size,
+            tau_advective=tau_advective,
+            tau_diffusive=tau_diffusive,
+            tau=tau,
+            gamma=gamma,
+        )
+        measures = measures_for(V, data, quadrature_degree)
+        chosen = parameters(V, data, model, overrides)
+
+        self._trace_constants = None
+        penalty = overrides.get("beta", default_beta(V))
+        if coercive:
+            self._trace_constants = TraceConstants(V, data, boundaries.all_dirichlet, measures)
+            penalty = self._trace_constants.proven_beta(chosen.shape_factor)
+
+        self._formulation = Formulation(
+            V, data, boundaries, measures, chosen, penalty, model == "exact", bool(conservative)
+        )
+        self._checks = Checks(self._formulation, overrides)
+        self._checks.at_construction()
+        self._last_solve: SolveInfo | None = None
+
+    @property
+    def tau_eff(self) -> Expr:
+        """The weight of the residual in a cell, as UFL. The exact model's is the paper's τ."""
+        return _for_users(self._formulation.parameters.tau)
+
+    @property
+    def gamma_eff(self) -> Expr:
+        """The weight of the outflow term, as UFL on facets. The exact model's is the paper's γ."""
+        return _for_users(self._formulation.parameters.gamma)
+
+    @property
+    def beta(self) -> Expr:
+        """The penalty, as UFL on facets."""
+        return self._current().beta
+
+    @property
+    def bilinear_form(self) -> Form:
+        """The left-hand side, as UFL."""
+        V = self._formulation.V
+        return self._current().operator(fd.TrialFunction(V), fd.TestFunction(V))
+
+    @property
+    def linear_form(self) -> Form:
+        """The right-hand side, as UFL."""
+        problem = self._current()
+        w = fd.TestFunction(problem.V)
+        load = problem.load(w)
+        return problem.measures.cells(fd.Constant(0) * w) if load.empty() else load
+
+    @property
+    def last_solve(self) -> SolveInfo | None:
+        """What the last successful :meth:`solve` used, or ``None`` before the first."""
+        return self._last_solve
+
+    def residual(self, u: Expr, w: Expr, *, time_derivative: Expr | None = None) -> Form:
+        """Return the weak residual, for a nonlinear solver, a coupled system or a time stepper.
+
+        Parameters
+        ----------
+        u, w
+            The unknown and the test function. They may be components of a mixed space.
+        time_derivative
+            Irksome's ``Dt(u)``, or a difference quotient. It enters both the Galerkin term
+            and the stabilised residual.
+        """
+        problem = self._current()
+        given = {
+            "u": u,
+            "w": w,
+            "time_derivative": Zero() if time_derivative is None else time_derivative,
+        }
+        for name, value in given.items():
+            if not isinstance(value, Expr):
+                raise TypeError(f"{name} is a {type(value).__name__}; give a UFL expression.")
+            if as_expression(name, value, problem.V.mesh()).ufl_shape:
+                raise ValueError(f"{name} is not a scalar; take one component with split().")
+        return total(
+            [problem.source(given["time_derivative"], w), problem.operator(u, w), -problem.load(w)]
+        )
+
+    def solve(
+        self,
+        *,
+        solver_parameters: Mapping[str, Any] | None = None,
+        options_prefix: str | None = None,
+        bounds: tuple[Data, Data] | None = None,
+    ) -> fd.Function:
+        """Solve the steady, linear problem and return a new Function.
+
+        Parameters
+        ----------
+        solver_parameters, options_prefix
+            As in Firedrake. Either one switches off the automatic choice of solver. See also
+            :func:`solver_preset`.
+        bounds
+            ``(lower, upper)``, either of which may be ``None``. The nodal values stay in this
+            range, and solve the variational inequality.
+
+        Raises
+        ------
+        ValueError
+            If the data are not valid now, or the solution is not unique.
+        firedrake.ConvergenceError
+            If the solver fails.
+        """
+        self._checks.before_use()
+        limits = checked_bounds(bounds, self._current().V)
+        phi, self._last_solve = self._system.solve(solver_parameters, options_prefix, limits)
+        return phi
+
+    def diffusive_flux(self, phi_h: Expr, marker: Marker) -> float:
+        r"""Return the integral of :math:`-\kappa\partial_n\phi` over `marker`; outward is positive.
+
+        On a Dirichlet boundary this is the paper's improved flux, which is accurate even when
+        the mesh misses the layer. Elsewhere it follows from the boundary condition.
+        """
+        return self._flux(phi_h, marker, advective=False)
+
+    def total_flux(self, phi_h: Expr, marker: Marker) -> float:
+        """Return the diffusive plus the advective flux through `marker`; outward is positive.
+
+        Over the whole boundary it balances the source less the reaction: always in
+        conservative form, and otherwise for solenoidal ``a``.
+        """
+        return self._flux(phi_h, marker, advective=True)
+
+    def stability_report(self) -> StabilityReport:
+        """Return a printable report on the conditions of the paper's coercivity theorem."""
+        self._checks.before_use()
+        self._checks.blame()
+        return stability_report(self._current())
+
+    def _flux(self, phi_h: Expr, marker: Marker, advective: bool) -> float:
+        self._checks.before_use()
+        problem = self._current()
+        form = flux_form(problem, scalar("phi_h", phi_h, problem.V.mesh()), marker, advective)
+        flux = 0.0 if form.empty() else fd.assemble(form)
+        if not np.isfinite(float(flux)):
+            self._checks.blame()
+            raise not_finite("phi_h")
+        return flux
+
+    def _current(self) -> Formulation:
+        """Return the formulation, with the proven penalty brought up to date if it is in use."""
+        if self._trace_constants is not None:
+            self._trace_constants.update()
+        return self._formulation
+
+    @cached_property
+    def _system(self) -> LinearSystem:
+        conservative = self._formulation.conservative
+        return LinearSystem(self.bilinear_form, self.linear_form, conservative, self._checks.blame)
+
+
+def _for_users(parameter: Expr) -> Expr:
+    """UFL's zero would vanish from the user's form and leave nothing to assemble."""
+    return fd.Constant(0) if isinstance(parameter, Zero) else parameter

@@ -1,0 +1,107 @@
+"""Three kinds of picture, on matplotlib and ``firedrake.pyplot``.
+
+Each function draws on the axes it is given, or else on the current ones, and passes other
+keywords to matplotlib.
+"""
+
+from typing import Any
+
+import firedrake as fd
+import matplotlib.pyplot as plt
+import numpy as np
+from firedrake.pyplot import tripcolor
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullFormatter
+from numpy.typing import ArrayLike
+from pyadjoint import no_annotations
+
+__all__ = ["plot_convergence", "plot_fine_scales", "plot_profile"]
+
+
+@no_annotations
+def plot_fine_scales(
+    field: fd.Function, *, limit: float | None = None, axes: Axes | None = None, **options: Any
+) -> Collection:
+    """Draw a two-dimensional field in colours that are symmetric about zero.
+
+    The colours run from ``-limit`` to ``limit``, by default the greatest nodal magnitude.
+    Returns what a colour bar needs. Like ``firedrake.pyplot``, it needs a mesh on one rank.
+    """
+    mesh = _mesh_of(field)
+    if mesh.geometric_dimension != 2 or mesh.comm.size > 1:
+        raise ValueError(
+            "field must be two-dimensional and on one rank; try plot_profile or VTKFile."
+        )
+    if limit is None:
+        limit = float(abs(field.dat.data_ro).max()) or 1.0
+    if not 0 < limit < np.inf:
+        raise ValueError("limit must be positive, and field must be finite.")
+    axes = axes or plt.gca()
+    axes.set_aspect("equal")
+    return tripcolor(field, axes=axes, vmin=-limit, vmax=limit, **{"cmap": "RdBu_r", **options})
+
+
+@no_annotations
+def plot_profile(
+    field: fd.Function,
+    start: ArrayLike,
+    end: ArrayLike,
+    *,
+    samples: int = 400,
+    axes: Axes | None = None,
+    **options: Any,
+) -> Line2D:
+    """Draw a field against the distance along the line from `start` to `end`.
+
+    Where the line is outside the mesh, as in a hole, the curve has a gap. Returns the curve,
+    whose ``get_xydata()`` holds the numbers.
+    """
+    mesh = _mesh_of(field)
+    first, last = np.atleast_1d(start), np.atleast_1d(end)
+    if not first.shape == last.shape == (mesh.geometric_dimension,):
+        raise ValueError(f"start and end must have {mesh.geometric_dimension} coordinates each.")
+    users_tolerance = mesh.tolerance
+    try:  # the default tolerance would extend the field half a cell into a hole
+        points = np.linspace(first, last, samples)
+        probe = fd.PointEvaluator(mesh, points, tolerance=1e-8, missing_points_behaviour="ignore")
+        values = np.ravel(probe.evaluate(field))
+    finally:
+        mesh.tolerance = users_tolerance
+    if np.isnan(values).all():
+        raise ValueError("The line from start to end misses the mesh.")
+    distances = np.linspace(0, np.linalg.norm(last - first), samples)
+    return (axes or plt.gca()).plot(distances, values, **options)[0]
+
+
+def plot_convergence(
+    sizes: ArrayLike,
+    errors: ArrayLike,
+    *,
+    label: str = "",
+    axes: Axes | None = None,
+    **options: Any,
+) -> float:
+    """Draw errors against mesh sizes on logarithmic axes.
+
+    Returns the least-squares slope, which the legend shows too.
+    """
+    h, e = np.asarray(sizes, float), np.asarray(errors, float)
+    if h.ndim != 1 or h.shape != e.shape or np.unique(h).size < 2:
+        raise ValueError("Give one error for each of at least two different sizes.")
+    if not np.all((h > 0) & (e > 0) & np.isfinite(h * e)):
+        raise ValueError("sizes and errors must be positive and finite, for logarithmic axes.")
+    slope = float(np.polyfit(np.log(h), np.log(e), 1)[0])
+    axes = axes or plt.gca()
+    axes.loglog(h, e, label=f"{label} (slope {slope:.2f})".strip(), **{"marker": "o", **options})
+    axes.set_xticks(h, [f"{size:.3g}" for size in h])
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.legend()
+    return slope
+
+
+def _mesh_of(field: fd.Function) -> fd.MeshGeometry:
+    if not isinstance(field, fd.Function) or field.ufl_shape:
+        raise TypeError("field must be a scalar Function; interpolate an expression first.")
+    return field.function_space().mesh()
