@@ -19,7 +19,7 @@ def longest_edge(mesh: fd.MeshGeometry) -> Expr:
     # MaxCellEdgeLength refuses curved and extruded ones.
     x = CellVertices(mesh)
     edges = [
-        x[first, :] - x[second, :]
+        x[int(first), :] - x[int(second), :]
         for dimension, entities in as_fiat_cell(mesh.ufl_cell()).get_topology().items()
         if np.sum(dimension) == 1
         for first, second in entities.values()
@@ -41,8 +41,11 @@ def inverse_heights(mesh: fd.MeshGeometry) -> list[Expr]:
 
 
 def stretch_limit(mesh: fd.MeshGeometry) -> float:
-    """Return the ratio of longest edge to smallest height up to which a cell is well shaped."""
-    return 4.0
+    """Return the ratio of longest edge to smallest height up to which a cell is well shaped.
+
+    On tetrahedra, 4 would let the outflow term make the matrix indefinite at the default β.
+    """
+    return 3.0 if mesh.ufl_cell().cellname == "tetrahedron" else 4.0
 
 
 def facet_to_cell_ratio(mesh: fd.MeshGeometry) -> Expr:

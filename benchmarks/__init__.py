@@ -1,0 +1,1 @@
+"""Speed and accuracy against hand-written scripts, as ratios within one run."""

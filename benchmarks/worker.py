@@ -1,0 +1,97 @@
+"""Time jobs on one mesh. Takes its orders as JSON in argv, and prints a JSON line for each job."""
+
+import json
+import multiprocessing
+import resource
+import sys
+import time
+from typing import Any
+
+import firedrake as fd
+import meshes
+import numpy as np
+
+from . import methods
+
+
+def space(mesh: str, cells: int, degree: int) -> fd.FunctionSpace:
+    makers = {
+        "square": lambda: fd.UnitSquareMesh(cells, cells),
+        "gmsh": lambda: meshes.unit_square(1.067 / cells),  # about as many vertices
+        "cube": lambda: fd.UnitCubeMesh(cells, cells, cells),
+    }
+    V = fd.FunctionSpace(makers[mesh](), "CG", degree)
+    fd.Function(V)
+    return V
+
+
+def case_on(V: fd.FunctionSpace, flow: Any, kappa: float) -> methods.Case:
+    """`flow` is "bent", "vortex" or a constant velocity."""
+    x, y, *_ = fd.SpatialCoordinate(V.mesh())
+    X, Y = 2 * x - 1, 2 * y - 1
+    fields = {"bent": (y + 0.1, 1.1 - x), "vortex": (2 * Y * (1 - X * X), -2 * X * (1 - Y * Y))}
+    a = fd.as_vector(fields[flow]) if isinstance(flow, str) else fd.Constant(flow)
+    return methods.Case(V, a, fd.Constant(kappa), fd.Constant(1), x + y)
+
+
+def execute(V: fd.FunctionSpace, method: str, flow: Any, kappa: float) -> dict[str, Any]:
+    """Time one method, from constructing the problem to the answer."""
+    case, result, phi = case_on(V, flow, kappa), {}, None
+    V.comm.barrier()
+    start = time.perf_counter()
+    if method == "ours":
+        problem = methods.ours(case)
+        phi, info = problem.solve(), problem.last_solve
+        result = {"solver": f"{info.solver} ({info.iterations})"} if info else {}
+    elif method == "baseline":
+        phi = methods.solved(V, methods.nitsche_residual(case))
+    elif method == "our assembly":
+        problem = methods.ours(case)
+        fd.assemble(problem.bilinear_form), fd.assemble(problem.linear_form)
+    else:
+        F, bc = methods.supg_residual(case), fd.DirichletBC(V, case.data, "on_boundary")
+        fd.assemble(fd.lhs(F), bcs=bc), fd.assemble(fd.rhs(F), bcs=bc)
+    V.comm.barrier()
+    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    values = None if phi is None else phi.dat.data_ro
+    return result | {"seconds": seconds, "MB": peak / 1024, "unknowns": V.dim(), "values": values}
+
+
+def in_a_fork(V: fd.FunctionSpace, *job: Any) -> dict[str, Any]:
+    """Run a job in a copy of this process, so that no job finds what another has cached."""
+    receiver, sender = multiprocessing.Pipe(duplex=False)
+    child = multiprocessing.get_context("fork").Process(
+        target=lambda: sender.send(execute(V, *job))
+    )
+    child.start()
+    sender.close()
+    result = receiver.recv()
+    child.join()
+    return result
+
+
+def main(mesh: str, cells: int, degree: int, jobs: list[list], warm: bool = True) -> None:
+    if warm:  # large enough for the iterative solvers, so that every kernel is compiled
+        small = (
+            space("cube", 18 // degree, degree)
+            if mesh == "cube"
+            else space("square", 150 // degree, degree)
+        )
+        for job in {
+            (job[0], job[1] if isinstance(job[1], str) else ""): job for job in jobs
+        }.values():
+            execute(small, *job)
+    V, answers = space(mesh, cells, degree), {}
+    for job in jobs:
+        result = in_a_fork(V, *job) if V.comm.size == 1 else execute(V, *job)
+        values, key = result.pop("values"), str(job[1:])
+        if values is not None:
+            first = answers.setdefault(key, values)
+            result["difference"] = float(np.linalg.norm(values - first) / np.linalg.norm(first))
+            answers = {key: first}
+        if V.comm.rank == 0:
+            print(json.dumps(result), flush=True)
+
+
+if __name__ == "__main__":
+    main(**json.loads(sys.argv[1]))

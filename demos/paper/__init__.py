@@ -1,0 +1,1 @@
+"""Regenerate the figures and the table of the paper, and test its claims against them."""

@@ -1,0 +1,48 @@
+"""Bounded: a jump between 0 and 1, carried across the mesh at an angle."""
+
+import time
+
+import firedrake as fd
+import matplotlib.pyplot as plt
+from firedrake.pyplot import tripcolor
+
+from firedrake_nitsche_vms import NitscheVMSProblem
+from firedrake_nitsche_vms.plotting import plot_profile
+
+
+def main(cells: int = 64) -> dict[str, dict[str, float]]:
+    """Return the range, the L1 error, the imbalance of the fluxes and the time of both solves."""
+    mesh = fd.UnitSquareMesh(cells, cells)
+    V, (x, y) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    exact, kappa = fd.conditional(y > 0.25 + 0.6 * x, 1.0, 0.0), fd.Constant(1)
+    problem = NitscheVMSProblem(V, (1, 0.6), kappa, dirichlet={(1, 3): exact})
+    problem.solve()  # compiles the kernels, so that the times below are the solves'
+
+    results = {}
+    figure, (*panels, profiles) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
+    cases = {"unbounded": None, "bounded": (0, 1)}
+    for axes, (name, bounds) in zip(panels, cases.items(), strict=True):
+        kappa.assign(1e-8)
+        start = time.perf_counter()
+        phi = problem.solve(bounds=bounds)
+        results[name] = {
+            "seconds": time.perf_counter() - start,
+            "least": phi.dat.data_ro.min(),
+            "greatest": phi.dat.data_ro.max(),
+            "L1 error": fd.assemble(abs(phi - exact) * fd.dx(degree=8)),
+            "imbalance": problem.total_flux(phi, "on_boundary") / -problem.total_flux(phi, 1),
+        }
+        print(name, ", ".join(f"{key} {value:.3g}" for key, value in results[name].items()))
+        colours = plt.get_cmap("viridis").with_extremes(under="magenta", over="red")
+        picture = tripcolor(phi, vmin=-1e-3, vmax=1 + 1e-3, cmap=colours, axes=axes)
+        axes.set(title=name, aspect="equal", xlim=(0, 1), ylim=(0, 1))
+        plot_profile(phi, (0.5, 0.3), (0.5, 0.8), axes=profiles, label=name)
+    figure.colorbar(picture, ax=panels, extend="both")
+    profiles.set(title="Across the front at x = 0.5", xlabel="y − 0.3")
+    profiles.legend()
+    figure.savefig("skew_advection.png", dpi=80)
+    return results
+
+
+if __name__ == "__main__":
+    main()
