@@ -11,7 +11,7 @@ from ufl.classes import Expr
 
 from ._coefficients import scalar
 from ._downwind import Unknowns
-from ._matrices import local_block, row_sizes
+from ._matrices import Assembled
 from ._parallel import anywhere, value_range
 from ._presets import solver_preset
 from ._solvers import AutomaticPC, SolveInfo
@@ -70,7 +70,7 @@ def solve_inequality(
     if not anywhere(comm, start != x.array_r):
         return None
     _, size = value_range(comm, np.maximum(abs(x.array_r), abs(start)))
-    scaled, weights, load = matrix.copy(), _vector(b, 1 / row_sizes(local_block(matrix))), b.copy()
+    scaled, weights, load = matrix.copy(), _vector(b, 1 / Assembled(matrix).row_sizes), b.copy()
     scaled.diagonalScale(L=weights)
     load.array *= weights.array_r / size
     limits = [_vector(x, np.clip(v / size, PETSc.NINFINITY, PETSc.INFINITY)) for v in bounds]

@@ -11,8 +11,8 @@ from pyadjoint import no_annotations
 from scipy import sparse
 
 from ._coefficients import lagrange_space
-from ._matrices import local_block
-from ._ordering import wavefronts
+from ._matrices import Assembled
+from ._ordering import downwind_order
 
 
 @dataclass(frozen=True)
@@ -40,32 +40,40 @@ class Unknowns:
 class DownwindILU:
     """A Python preconditioner for PETSc.
 
-    With `robust`, it takes one more level of fill and shuffles each front, which breaks the
-    chains across the flow along which an incomplete factorisation can blow up.
+    What is not given is read from the PC. With `robust`, it takes one more level of fill and
+    shuffles the unknowns across the flow.
     """
 
-    def __init__(self, unknowns: Unknowns | None = None, robust: bool = False) -> None:
-        self._unknowns, self._robust = unknowns, robust
+    def __init__(
+        self,
+        unknowns: Unknowns | None = None,
+        assembled: Assembled | None = None,
+        robust: bool = False,
+    ) -> None:
+        self._unknowns, self._assembled, self._robust = unknowns, assembled, robust
         self._owned: list[PETSc.Object] = []
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Sort and factorise."""
         self.reset(pc)
-        block = local_block(pc.getOperators()[1])
-        fronts = wavefronts(block, (self._unknowns or Unknowns.of(pc)).coordinates())
-        shuffle = np.random.default_rng(0).random(fronts.size) if self._robust else 0
-        self._order = np.argsort(fronts + shuffle, kind="stable")
-        self._places = np.empty(fronts.size, PETSc.IntType)
-        self._places[self._order] = np.arange(fronts.size)
+        block = (self._assembled or Assembled(pc.getOperators()[1])).block
+        nodes = (self._unknowns or Unknowns.of(pc)).coordinates()
+        self._order = downwind_order(block, nodes, shuffle=self._robust)
+        self._places = np.empty_like(self._order)
+        self._places[self._order] = np.arange(len(nodes))
 
         rows = block[self._order]
-        rows = sparse.csr_array((rows.data, self._places[rows.indices], rows.indptr), rows.shape)
+        columns = self._places.astype(rows.indices.dtype).take(rows.indices)
+        rows = sparse.csr_array((rows.data, columns, rows.indptr), rows.shape)
         rows.sort_indices()
-        csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+        csr = (
+            *(np.asarray(index, PETSc.IntType) for index in (rows.indptr, rows.indices)),
+            rows.data,
+        )
         matrix = PETSc.Mat().createAIJWithArrays(rows.shape, csr, comm=PETSc.COMM_SELF)
         self._ilu = PETSc.PC().create(PETSc.COMM_SELF)
         self._ilu.setType("ilu")
-        self._ilu.setFactorLevels((2 if rows.nnz < 10 * fronts.size else 1) + self._robust)
+        self._ilu.setFactorLevels((2 if nodes.shape[1] < 3 else 0) + self._robust)
         self._ilu.setFactorPivot(zeropivot=0.0)  # the default is absolute
         self._ilu.setOperators(matrix)
         self._ilu.setUp()

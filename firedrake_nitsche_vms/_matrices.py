@@ -1,4 +1,7 @@
-"""Properties of an assembled PETSc matrix."""
+"""An assembled PETSc matrix, with what the checks and the solvers read from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -11,36 +14,44 @@ from ._parallel import anywhere
 SINGULAR_TOLERANCE = 1e-11
 
 
-def local_block(matrix: PETSc.Mat) -> sparse.csr_array:
-    """Return the part of `matrix` that couples this rank's unknowns with each other."""
-    block = matrix.getDiagonalBlock()
-    starts, columns, values = block.getValuesCSR()
-    return sparse.csr_array((values, columns, starts), shape=block.getSize())
+@dataclass(frozen=True)
+class Assembled:
+    """A view of a matrix's present values. Make a new one when they change."""
 
+    matrix: PETSc.Mat
 
-def row_sizes(block: sparse.csr_array) -> np.ndarray:
-    """Return the sum of the magnitudes in each row."""
-    return abs(block) @ np.ones(block.shape[1])
+    @cached_property
+    def block(self) -> sparse.csr_array:
+        """The part that couples this rank's unknowns with each other."""
+        block = self.matrix.getDiagonalBlock()
+        starts, columns, values = block.getValuesCSR()
+        return sparse.csr_array((values, columns, starts), shape=block.getSize())
 
+    @cached_property
+    def row_sizes(self) -> np.ndarray:
+        """The sum of the magnitudes in each row of the block."""
+        return np.add.reduceat(abs(self.block.data), self.block.indptr[:-1])
 
-def leaves_a_constant_free(matrix: PETSc.Mat, block: sparse.csr_array, transposed: bool) -> bool:
-    """Return whether a constant on some connected piece of the mesh is in the kernel.
+    def times(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Return this rank's part of the product with a vector."""
+        x, y = self.matrix.createVecs()
+        x.array = values
+        (self.matrix.multTranspose if transposed else self.matrix.mult)(x, y)
+        product = y.array_r.copy()
+        x.destroy(), y.destroy()
+        return product
 
-    `block` is the local block of `matrix`. With `transposed`, the kernel is the transpose's.
-    """
-    comm = matrix.comm.tompi4py()
-    x, y = matrix.createVecs()
-    x.set(1)
-    (matrix.multTranspose if transposed else matrix.mult)(x, y)
-    held = abs(y.array_r) > SINGULAR_TOLERANCE * row_sizes(block)
-    count, pieces = csgraph.connected_components(block, connection="strong")
-    while True:
-        held = np.bincount(pieces[held], minlength=count)[pieces] > 0
-        if not anywhere(comm, ~held):
-            return False
-        x.array = held * np.log(2 + np.arange(held.size))  # uneven, so that no row cancels
-        matrix.mult(x, y)  # reaches the pieces on other ranks
-        reached = (y.array_r != 0) & ~held
-        if not anywhere(comm, reached):
-            return True
-        held |= reached
+    def leaves_a_constant_free(self, transposed: bool = False) -> bool:
+        """Return whether a constant on some connected piece of the mesh is in the kernel."""
+        comm, sizes = self.matrix.comm.tompi4py(), self.row_sizes
+        held = abs(self.times(np.ones(sizes.size), transposed)) > SINGULAR_TOLERANCE * sizes
+        count, pieces = csgraph.connected_components(self.block, connection="strong")
+        while True:
+            held = np.bincount(pieces[held], minlength=count)[pieces] > 0
+            if not anywhere(comm, ~held):
+                return False
+            # The product reaches the pieces on other ranks. It is uneven, so that no row cancels.
+            reached = (self.times(held * np.log(2 + np.arange(held.size))) != 0) & ~held
+            if not anywhere(comm, reached):
+                return True
+            held |= reached

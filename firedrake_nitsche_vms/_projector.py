@@ -13,7 +13,7 @@ from . import _terms as terms
 from ._checks import not_finite, require_finite_inputs
 from ._coefficients import Data, degree_of, scalar
 from ._downwind import Unknowns
-from ._matrices import leaves_a_constant_free, local_block
+from ._matrices import Assembled
 from ._measures import Measures, checked_degree, total
 from ._nested import refinement
 from ._parallel import anywhere
@@ -107,7 +107,11 @@ class NitscheProjector:
         family = "CG" if phi.ufl_element() in ufl.H1 else "DG"
         space = fd.FunctionSpace(space.mesh(), family, max(degree_of(space), degree_of(self._V)))
         if self._is_elsewhere(phi):
-            coarse, _ = sample("coarse", coarse, self._mesh, space)
+            fine = refinement(self._V, phi)
+            if fine and isinstance(coarse, fd.Function) and coarse.function_space() == self._V:
+                coarse = fd.prolong(coarse, fd.Function(fine.fine))
+            else:
+                coarse, _ = sample("coarse", coarse, self._mesh, space)
         return fd.Function(space, name="fine scales").interpolate(phi - coarse)
 
     def _is_elsewhere(self, phi: Data) -> bool:
@@ -150,13 +154,12 @@ class NitscheProjector:
         # The paper's form has no reaction. It joins in only where nothing else fixes the mean.
         for self._mass in (ufl.zero(), self._coarse.data.reaction):
             form = self._form(fd.TrialFunction(self._V), self._w)
-            matrix = fd.assemble(form, mat_type="aij").petscmat
-            block = local_block(matrix)
-            if anywhere(self._mesh.comm, ~np.isfinite(block.data)):
+            matrix = Assembled(fd.assemble(form, mat_type="aij").petscmat)
+            if anywhere(self._mesh.comm, ~np.isfinite(matrix.row_sizes)):
                 self._problem._checks.blame()
                 raise not_finite("The projector's matrix")
-            if not leaves_a_constant_free(matrix, block, transposed=False):
-                self._solver.set_matrix(matrix, block)
+            if not matrix.leaves_a_constant_free():
+                self._solver.set_matrix(matrix)
                 self._watch.accept()
                 return
         raise ValueError(

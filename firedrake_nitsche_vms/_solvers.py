@@ -1,4 +1,4 @@
-"""Choose among PETSc's solvers by looking at the matrix, and move on when one stalls."""
+"""Run PETSc's solvers in turn until one reaches a small true residual."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,22 +7,16 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
-from scipy import sparse
 
+from . import _strategy as strategy
 from ._downwind import DownwindILU, Unknowns
-from ._matrices import local_block, row_sizes
+from ._matrices import Assembled
 from ._presets import solver_preset
 
 #: The true residual to reach, relative to the right-hand side.
 TOLERANCE = 1e-9
 #: A residual this small against the terms of A x is round-off, and cannot be improved.
 ROUND_OFF = 1e-14
-#: By dimension, the number of unknowns up to which LU is the fastest.
-SMALL = {1: np.inf, 2: 20_000, 3: 4_000}
-#: By dimension, about the number of iterations that cost as much as LU on a large problem.
-BUDGET = {2: 120, 3: 600}
-#: The skew share of the matrix above which advection dominates; a nodal Péclet number near 0.4.
-ADVECTIVE = 0.03
 
 
 @dataclass(frozen=True)
@@ -46,15 +40,10 @@ class AutomaticSolver:
         self._direct = direct
         self._ksp: PETSc.KSP | None = None
 
-    def set_matrix(self, matrix: PETSc.Mat, block: sparse.csr_array) -> None:
-        """Plan for a new or changed `matrix`, whose local block is `block`."""
-        self._row_sizes = row_sizes(block)
-        if self._direct or matrix.size[0] <= SMALL[self._dimension]:
-            plan = ["direct"]
-        elif self._skew_share(matrix) > ADVECTIVE:
-            plan = ["downwind", "downwind with more fill", "direct"]
-        else:
-            plan = ["multigrid", "downwind", "direct"]
+    def set_matrix(self, assembled: Assembled) -> None:
+        """Plan for a new or changed matrix."""
+        matrix, self._assembled = assembled.matrix, assembled
+        plan = ["direct"] if self._direct else strategy.plan(assembled, self._dimension)
         # LU of the same matrix with new values keeps its symbolic factorisation.
         if self._ksp and not (plan == self._plan == ["direct"] and matrix == self._matrix):
             self.release()
@@ -63,14 +52,18 @@ class AutomaticSolver:
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> SolveInfo:
         """Solve into `x`, or raise ConvergenceError on all ranks."""
         abandoned: tuple[str, ...] = ()
-        for name in list(self._plan):
+        while self._plan[0] not in abandoned:
+            name = self._plan[0]
             self._ksp = self._ksp or self._create(name)
             iterations = self._refine(self._ksp, b, x)
             if iterations is not None:
                 return SolveInfo(name, iterations, abandoned)
+            slow = self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
             self.release()
             abandoned += (name,)
-            self._plan = self._plan[1:] or self._plan
+            # In 2D, more fill is worth its time after a blow-up only.
+            hopeless = (name, strategy.RETRY) if slow and self._dimension == 2 else (name,)
+            self._plan = [other for other in self._plan if other not in hopeless] or [name]
         raise fd.ConvergenceError(
             f"No solver reached a small residual ({', '.join(abandoned)}). The matrix is singular "
             "or nearly so; print problem.stability_report() and look at beta and reaction."
@@ -82,16 +75,6 @@ class AutomaticSolver:
             self._ksp.destroy()
         self._ksp = None
 
-    def _skew_share(self, matrix: PETSc.Mat) -> float:
-        """Estimate the mean of |A − Aᵀ| / |A| over the rows, with one random vector."""
-        z, forward = matrix.createVecs()
-        backward = forward.duplicate()
-        z.array = np.random.default_rng(self._comm.rank).choice([-1.0, 1.0], z.local_size)
-        matrix.mult(z, forward)
-        matrix.multTranspose(z, backward)
-        shares = abs(forward.array_r - backward.array_r) / self._row_sizes
-        return self._comm.allreduce(shares.sum()) / z.size
-
     def _create(self, name: str) -> PETSc.KSP:
         options = solver_preset(name.split()[0])
         if name == "direct" and self._dimension < 3:
@@ -102,9 +85,11 @@ class AutomaticSolver:
         manager = OptionsManager(options, None)
         manager.set_from_options(ksp)
         if is_downwind:
-            ksp.pc.setPythonContext(DownwindILU(self._unknowns, robust=name != "downwind"))
+            ksp.pc.setPythonContext(
+                DownwindILU(self._unknowns, self._assembled, robust=name == strategy.RETRY)
+            )
         if name != "direct":
-            ksp.setConvergenceTest(Progress(BUDGET[self._dimension]))
+            ksp.setConvergenceTest(strategy.Progress(self._matrix.size[0], self._dimension))
         with manager.inserted_options():
             ksp.setUp()
             ksp.setUpOnBlocks()
@@ -136,31 +121,13 @@ class AutomaticSolver:
         It must be small both as it stands and with each row scaled to size one, or else rows
         with a large κ or β would hide the others.
         """
-        parts = np.stack([residual.array_r, b.array_r, self._row_sizes * x.array_r])
-        squares = [np.einsum("ij,ij->i", p, p) for p in (parts, parts / self._row_sizes)]
+        sizes = self._assembled.row_sizes
+        parts = np.stack([residual.array_r, b.array_r, sizes * x.array_r])
+        squares = [np.einsum("ij,ij->i", p, p) for p in (parts, parts / sizes)]
         errors, loads, terms = np.sqrt(self._comm.allreduce(np.transpose(squares)))
         if not errors.any():
             return 0.0
         return float(np.max(errors / np.maximum(TOLERANCE * loads, ROUND_OFF * terms)))
-
-
-class Progress:
-    """A convergence test that gives up once the residual falls too slowly for the budget."""
-
-    def __init__(self, budget: int) -> None:
-        self._budget, self._grace = budget, budget // 8
-
-    def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
-        """Return PETSc's reason to stop, or to go on. The right-hand side has norm 1."""
-        reasons = PETSc.KSP.ConvergedReason
-        self._best = norm if iteration == 0 else min(self._best, norm)
-        if norm <= ksp.rtol:
-            return reasons.CONVERGED_RTOL
-        if not norm < 1e8:
-            return reasons.DIVERGED_DTOL
-        if self._best > TOLERANCE ** ((iteration - self._grace) / (self._budget - self._grace)):
-            return reasons.DIVERGED_MAX_IT
-        return reasons.ITERATING
 
 
 class AutomaticPC:
@@ -172,9 +139,8 @@ class AutomaticPC:
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Take the current matrix."""
-        matrix = pc.getOperators()[1]
         self._solver = self._solver or AutomaticSolver(self._unknowns or Unknowns.of(pc))
-        self._solver.set_matrix(matrix, local_block(matrix))
+        self._solver.set_matrix(Assembled(pc.getOperators()[1]))
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Solve."""

@@ -14,7 +14,7 @@ from ._boundaries import Region
 from ._coefficients import Coefficients, degree_of
 from ._formulation import Formulation
 from ._geometry import longest_edge
-from ._matrices import local_block
+from ._matrices import Assembled
 from ._measures import Measures
 from ._parallel import value_range
 from ._state import Watch
@@ -73,7 +73,7 @@ def largest_quotients(above: Form, below: Form) -> np.ndarray:
 
 def _cell_matrices(form: Form) -> np.ndarray:
     size = form.arguments()[0].function_space().finat_element.space_dimension()
-    entries = local_block(fd.assemble(form, mat_type="aij").petscmat).tocoo()
+    entries = Assembled(fd.assemble(form, mat_type="aij").petscmat).block.tocoo()
     blocks = np.zeros((entries.shape[0] // size, size, size))
     blocks[entries.row // size, entries.row % size, entries.col % size] = entries.data
     return np.nan_to_num(blocks)  # the solve that follows names the argument with the NaN

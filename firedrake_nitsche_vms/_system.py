@@ -13,7 +13,7 @@ from ufl.classes import Form
 
 from ._bounds import Bounds, solve_inequality
 from ._downwind import Unknowns
-from ._matrices import leaves_a_constant_free, local_block
+from ._matrices import Assembled
 from ._parallel import anywhere
 from ._presets import solver_preset
 from ._solvers import AutomaticSolver, SolveInfo
@@ -101,16 +101,15 @@ class LinearSystem:
         if not self._matrix_watch.changed():
             return
         self._matrix = fd.assemble(self._bilinear, tensor=self._matrix, mat_type="aij")
-        matrix = self._matrix.petscmat
-        block = local_block(matrix)
-        self._require_finite(block.data)
-        if leaves_a_constant_free(matrix, block, transposed=self._conservative):
+        matrix = Assembled(self._matrix.petscmat)
+        self._require_finite(matrix.row_sizes)
+        if matrix.leaves_a_constant_free(transposed=self._conservative):
             way = "leave" if self._conservative else "enter"
             raise ValueError(
                 "The problem has no unique solution: nothing fixes the level of φ, on the mesh or "
                 f"on a separate piece of it. Give dirichlet, robin or reaction, or let fluid {way}."
             )
-        self._automatic.set_matrix(matrix, block)
+        self._automatic.set_matrix(matrix)
         self._matrix_watch.accept()
 
     def _load(self) -> fd.Cofunction:

@@ -11,9 +11,9 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 from support import distance, nodes
 
-from firedrake_nitsche_vms import NitscheVMSProblem, _solvers, solver_preset
-from firedrake_nitsche_vms._matrices import local_block
-from firedrake_nitsche_vms._ordering import wavefronts
+from firedrake_nitsche_vms import NitscheVMSProblem, _solvers, _strategy, solver_preset
+from firedrake_nitsche_vms._matrices import Assembled
+from firedrake_nitsche_vms._ordering import downwind_order
 
 
 @pytest.fixture(scope="module")
@@ -69,12 +69,15 @@ def test_order_follows_a_computed_flow(large, name):
     case = problem(large, a, 1e-6)
     assert check_against_lu(case, "downwind").iterations < 25
 
-    block, x = local_block(fd.assemble(case.bilinear_form).petscmat), nodes(large)
-    fronts, (i, j) = wavefronts(block, x), sparse.coo_array(block).coords
+    block, x = Assembled(fd.assemble(case.bilinear_form).petscmat).block, nodes(large)
+    places, (i, j) = (
+        np.argsort(downwind_order(block, x, shuffle=False)),
+        sparse.coo_array(block).coords,
+    )
     edges, velocity = x[j] - x[i], a.dat.data_ro[i]
     lengths = np.linalg.norm(edges, axis=1) * np.linalg.norm(velocity, axis=1)
     downstream = np.sum(edges * velocity, axis=1) > 0.7 * lengths
-    assert np.mean(fronts[j][downstream] > fronts[i][downstream]) > 0.995
+    assert np.mean(places[j][downstream] > places[i][downstream]) > 0.995
 
 
 def test_diffusion_uses_multigrid(large):
@@ -89,9 +92,18 @@ def test_three_dimensions():
     check_against_lu(case, "multigrid")
 
 
-def test_stalled_attempts_end_in_lu_and_are_not_repeated(large):
-    case = problem(large, flow(large, "closed"), 1e-8)
+def test_closed_flow_goes_straight_to_lu_unless_it_is_damped(large):
+    a = flow(large, "closed")
+    assert check_against_lu(problem(large, a, 1e-6), "direct").abandoned == ()
+    check_against_lu(problem(large, a, 1e-6, reaction=5), "downwind")
+
+
+def test_stalled_attempt_ends_in_lu_and_is_not_repeated(large, monkeypatch):
+    monkeypatch.setattr(_strategy, "CLOSED", np.inf)
+    PETSc.Log.begin()
+    case, products = problem(large, flow(large, "closed"), 1e-8), count("MatMult")
     assert check_against_lu(case, "direct").abandoned[0] == "downwind"
+    assert count("MatMult") - products < 200
     case.solve()
     assert case.last_solve.abandoned == ()
 
@@ -190,7 +202,7 @@ def test_memory_does_not_grow_over_a_thousand_solves(monkeypatch):
         gc.collect()
         return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
-    monkeypatch.setitem(_solvers.SMALL, 2, 0)
+    monkeypatch.setitem(_strategy.SMALL, 2, 0)
     V, kappa = fd.FunctionSpace(fd.UnitSquareMesh(40, 40), "CG", 1), fd.Constant(1)
     case = problem(V, (1, 0.5), kappa)
 
