@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -10,7 +11,7 @@ from outflow_layer import KAPPA, WALL, error_outside_last_row, exact_solution
 
 from . import methods
 
-METHODS = ("augmented", "classical", "strong SUPG", "upwind DG")
+METHODS = ("augmented", "classical", "strong SUPG", "strong SUPG, tuned", "upwind DG")
 
 
 def measure(method: str, degree: int, cells: int) -> dict[str, Any]:
@@ -18,8 +19,10 @@ def measure(method: str, degree: int, cells: int) -> dict[str, Any]:
     mesh = fd.UnitSquareMesh(cells, cells)
     V, (exact, exact_flux) = fd.FunctionSpace(mesh, "CG", degree), exact_solution(mesh)
     case = methods.Case(V, fd.Constant((1, 0)), fd.Constant(KAPPA), fd.Constant(0), exact)
+    if method.endswith("tuned"):  # the length along the flow, which is ideal on this mesh
+        case = replace(case, size=fd.Constant(1 / cells))
     start = time.perf_counter()
-    if method == "strong SUPG":
+    if method.startswith("strong SUPG"):
         phi, residual = methods.strong_supg(case)
         seconds = time.perf_counter() - start
         flux = -fd.assemble(residual).dat.data_ro[fd.DirichletBC(V, 0, WALL).nodes].sum()

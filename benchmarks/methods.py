@@ -18,6 +18,7 @@ class Case:
     kappa: Expr
     f: Expr
     data: Expr
+    size: Expr | None = None  # for SUPG, in place of the longest edge
 
     @property
     def degree(self) -> int:
@@ -33,6 +34,7 @@ def supg_residual(case: Case) -> Form:
     """Galerkin and SUPG, with the paper's τ."""
     u, w, h = fd.TrialFunction(case.V), fd.TestFunction(case.V), fd.CellDiameter(case.V.mesh())
     a, kappa, P = case.a, case.kappa, case.degree
+    h = h if case.size is None else case.size
     tau = 1 / fd.sqrt((4 * P - 2) ** 2 * dot(a, a) / h**2 + ((16 * P * P - 4) * kappa / h**2) ** 2)
     galerkin = w * (dot(a, grad(u)) - case.f) + kappa * dot(grad(u), grad(w))
     strong = dot(a, grad(u)) - div(kappa * grad(u)) - case.f

@@ -50,9 +50,7 @@ def main(dimension: int) -> dict[str, list[tuple[float, float]]]:
             phi_h = problem.solve()
             flux_error = abs(problem.diffusive_flux(phi_h, WALL) / flux - 1)
             rows.append((error_outside_last_row(phi_h, cells), flux_error))
-            print(
-                f"{dimension}D {model}, {cells} cells: error {rows[-1][0]:.2e}, in flux {flux_error:.2e}"
-            )
+            print(f"{model}, {cells} cells: error {rows[-1][0]:.2e}, in flux {flux_error:.2e}")
             if cells == 16:
                 middle = [0.5] * (dimension - 1)
                 plot_profile(phi_h, [0, *middle], [1, *middle], axes=profiles, label=model)

@@ -14,14 +14,15 @@ def main(cells: int = 64) -> dict[str, dict[str, float]]:
     """Return the range, the L1 error, the imbalance of the fluxes and the time of both solves."""
     mesh = fd.UnitSquareMesh(cells, cells)
     V, (x, y) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
-    exact, kappa = fd.conditional(y > 0.25 + 0.6 * x, 1.0, 0.0), fd.Constant(1)
+    exact, kappa = fd.conditional(y > 0.25 + 0.6 * x, 1.0, 0.0), fd.Constant(2e-8)
     problem = NitscheVMSProblem(V, (1, 0.6), kappa, dirichlet={(1, 3): exact})
-    problem.solve()  # compiles the kernels, so that the times below are the solves'
 
     results = {}
     figure, (*panels, profiles) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
     cases = {"unbounded": None, "bounded": (0, 1)}
     for axes, (name, bounds) in zip(panels, cases.items(), strict=True):
+        kappa.assign(2e-8)
+        problem.solve()  # so that the timed solve compiles nothing, and reuses no factors
         kappa.assign(1e-8)
         start = time.perf_counter()
         phi = problem.solve(bounds=bounds)

@@ -14,7 +14,7 @@ from ._downwind import Unknowns
 from ._matrices import Assembled
 from ._parallel import anywhere, value_range
 from ._presets import solver_preset
-from ._solvers import AutomaticPC, SolveInfo
+from ._solvers import SolveInfo
 
 #: The least and the greatest value allowed at each node that this rank owns.
 Bounds = tuple[np.ndarray, np.ndarray]
@@ -125,9 +125,9 @@ def _newton(
         snes.setFunction(residual, work)
         snes.setJacobian(jacobian, J)
         manager.set_from_options(snes)
-        pc = snes.ksp.pc
-        if pc.getType() == "python" and isinstance(pc.getPythonContext(), AutomaticPC):
-            pc.setPythonContext(AutomaticPC(Unknowns(V, free_nodes)))
+        if not snes.getType().startswith("vi"):
+            raise ValueError("snes_type would ignore the bounds; use vinewtonrsls or vinewtonssls.")
+        Unknowns(V, free_nodes).attach_to(snes.ksp.pc)
         snes.setVariableBounds(*limits)
         with manager.inserted_options():
             snes.solve(None, x)

@@ -71,7 +71,9 @@ class Checks:
 
     def _require_finite(self, datum: Datum) -> None:
         if extract_domains(datum.value):
-            form = _integral(ufl.inner(datum.value, datum.value), datum, self._measures)
+            # Not a square, which the compiler would cancel against a square root.
+            size = sum(abs(datum.value[index]) for index in np.ndindex(datum.value.ufl_shape))
+            form = _integral(size, datum, self._measures)
             if not form.empty() and not np.isfinite(fd.assemble(form)):
                 raise not_finite(datum.name)
 

@@ -70,17 +70,26 @@ def as_expression(name: str, value: Data, mesh: fd.MeshGeometry) -> Expr:
         if any(domain is not mesh for domain in extract_domains(value)):
             raise ValueError(f"{name} lives on another mesh than V; interpolate it onto V's mesh.")
         return value
-    if isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.dtype == object):
+    if isinstance(value, np.ndarray) and value.ndim < 3 and value.size <= 9:
+        value = value.tolist()  # its entries may be UFL
+    if isinstance(value, tuple | list):
         entries = [as_expression(name, entry, mesh) for entry in value]
         if len({entry.ufl_shape for entry in entries}) != 1:
             raise ValueError(f"{name} is empty or ragged; give a vector or a square matrix.")
-        return ufl.as_tensor(entries)
+        if _holds_ufl(value):
+            return ufl.as_tensor(entries)
     if np.asarray(value).dtype.kind not in "iuf":
         raise TypeError(
             f"{name} is a {type(value).__name__}; give real numbers, a Constant, a Function "
             "or a UFL expression, such as one of SpatialCoordinate(mesh)."
         )
     return fd.Constant(value)
+
+
+def _holds_ufl(value: Data) -> bool:
+    if isinstance(value, tuple | list):
+        return any(map(_holds_ufl, value))
+    return isinstance(value, Expr | AdjFloat)
 
 
 def _shaped(

@@ -24,8 +24,16 @@ class Unknowns:
 
     @classmethod
     def of(cls, pc: PETSc.PC) -> "Unknowns":
-        """Return the unknowns of a preconditioner inside a Firedrake solver."""
+        """Return the unknowns attached to a preconditioner, or those of its Firedrake solver."""
+        if attached := pc.getAttr("unknowns"):
+            return attached
+        if not pc.getDM():
+            raise ValueError("This preset needs a function space; use it in a Firedrake solver.")
         return cls(lagrange_space(get_function_space(pc.getDM())))
+
+    def attach_to(self, pc: PETSc.PC) -> None:
+        """Tell a preconditioner that has no function space of its own."""
+        pc.setAttr("unknowns", self)
 
     @no_annotations
     def coordinates(self) -> np.ndarray:
@@ -40,24 +48,23 @@ class Unknowns:
 class DownwindILU:
     """A Python preconditioner for PETSc.
 
-    What is not given is read from the PC. With `robust`, it takes one more level of fill and
+    `assembled` saves reading the matrix again. With `robust`, it takes one more level of fill and
     shuffles the unknowns across the flow.
     """
 
     def __init__(
         self,
-        unknowns: Unknowns | None = None,
         assembled: Assembled | None = None,
         robust: bool = False,
     ) -> None:
-        self._unknowns, self._assembled, self._robust = unknowns, assembled, robust
+        self._assembled, self._robust = assembled, robust
         self._owned: list[PETSc.Object] = []
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Sort and factorise."""
         self.reset(pc)
         block = (self._assembled or Assembled(pc.getOperators()[1])).block
-        nodes = (self._unknowns or Unknowns.of(pc)).coordinates()
+        nodes = Unknowns.of(pc).coordinates()
         self._order = downwind_order(block, nodes, shuffle=self._robust)
         self._places = np.empty_like(self._order)
         self._places[self._order] = np.arange(len(nodes))

@@ -33,6 +33,16 @@ class Formulation:
         """The outward normal."""
         return ufl.FacetNormal(self.V.mesh())
 
+    def bilinear_form(self) -> Form:
+        """Return the left-hand side."""
+        return self.operator(fd.TrialFunction(self.V), fd.TestFunction(self.V))
+
+    def linear_form(self) -> Form:
+        """Return the right-hand side, in a form that can be assembled even if it is zero."""
+        w = fd.TestFunction(self.V)
+        load = self.load(w)
+        return self.measures.cells(fd.Constant(0) * w) if load.empty() else load
+
     def operator(self, u: Expr, w: Expr) -> Form:
         """Return the paper's B(w, u)."""
         data, n, on = self.data, self.n, self.measures

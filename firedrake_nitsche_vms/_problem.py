@@ -160,16 +160,12 @@ class NitscheVMSProblem:
     @property
     def bilinear_form(self) -> Form:
         """The left-hand side, as UFL."""
-        V = self._formulation.V
-        return self._current().operator(fd.TrialFunction(V), fd.TestFunction(V))
+        return self._current().bilinear_form()
 
     @property
     def linear_form(self) -> Form:
         """The right-hand side, as UFL."""
-        problem = self._current()
-        w = fd.TestFunction(problem.V)
-        load = problem.load(w)
-        return problem.measures.cells(fd.Constant(0) * w) if load.empty() else load
+        return self._current().linear_form()
 
     @property
     def last_solve(self) -> SolveInfo | None:
@@ -272,8 +268,7 @@ class NitscheVMSProblem:
 
     @cached_property
     def _system(self) -> LinearSystem:
-        conservative = self._formulation.conservative
-        return LinearSystem(self.bilinear_form, self.linear_form, conservative, self._checks.blame)
+        return LinearSystem(self._formulation, self._checks.blame)
 
 
 def _for_users(parameter: Expr) -> Expr:

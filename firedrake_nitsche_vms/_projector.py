@@ -152,7 +152,8 @@ class NitscheProjector:
         if not self._watch.changed():
             return
         # The paper's form has no reaction. It joins in only where nothing else fixes the mean.
-        for self._mass in (ufl.zero(), self._coarse.data.reaction):
+        for mass in (ufl.zero(), self._coarse.data.reaction):
+            self._mass = mass
             form = self._form(fd.TrialFunction(self._V), self._w)
             matrix = Assembled(fd.assemble(form, mat_type="aij").petscmat)
             if anywhere(self._mesh.comm, ~np.isfinite(matrix.row_sizes)):

@@ -85,9 +85,8 @@ class AutomaticSolver:
         manager = OptionsManager(options, None)
         manager.set_from_options(ksp)
         if is_downwind:
-            ksp.pc.setPythonContext(
-                DownwindILU(self._unknowns, self._assembled, robust=name == strategy.RETRY)
-            )
+            self._unknowns.attach_to(ksp.pc)
+            ksp.pc.setPythonContext(DownwindILU(self._assembled, robust=name == strategy.RETRY))
         if name != "direct":
             ksp.setConvergenceTest(strategy.Progress(self._matrix.size[0], self._dimension))
         with manager.inserted_options():
@@ -133,13 +132,12 @@ class AutomaticSolver:
 class AutomaticPC:
     """The automatic solver as a Python preconditioner, for Newton, time steps and adjoints."""
 
-    def __init__(self, unknowns: Unknowns | None = None) -> None:
-        self._unknowns = unknowns
+    def __init__(self) -> None:
         self._solver: Any = None
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Take the current matrix."""
-        self._solver = self._solver or AutomaticSolver(self._unknowns or Unknowns.of(pc))
+        self._solver = self._solver or AutomaticSolver(Unknowns.of(pc))
         self._solver.set_matrix(Assembled(pc.getOperators()[1]))
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -6,13 +6,15 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint_utils.blocks import SolveVarFormBlock
+from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 from pyadjoint import annotate_tape, get_working_tape, stop_annotating
-from ufl.classes import Form
 
 from ._bounds import Bounds, solve_inequality
+from ._configured import ConfiguredSolver
 from ._downwind import Unknowns
+from ._formulation import Formulation
 from ._matrices import Assembled
 from ._parallel import anywhere
 from ._presets import solver_preset
@@ -21,20 +23,16 @@ from ._state import Watch
 
 
 class LinearSystem:
-    """Assembles, checks and solves `bilinear` == `linear`.
+    """Assembles, checks and solves the steady problem. `blame` names the cause of a NaN."""
 
-    `blame` raises for the datum behind a NaN. If the system is `conservative`, it is the
-    transpose that can leave a constant free.
-    """
-
-    def __init__(
-        self, bilinear: Form, linear: Form, conservative: bool, blame: Callable[[], None]
-    ) -> None:
-        self._bilinear, self._linear = bilinear, linear
-        self._conservative, self._blame = conservative, blame
-        self._V = bilinear.arguments()[0].function_space()
+    def __init__(self, problem: Formulation, blame: Callable[[], None]) -> None:
+        self._problem, self._V, self._blame = problem, problem.V, blame
+        self._bilinear, self._linear = problem.bilinear_form(), problem.linear_form()
+        # Kept, because UFL orders Constants by value: preparing a form anew could recompile it.
+        self._matrix_assembler = get_assembler(self._bilinear, mat_type="aij")
+        self._load_assembler = get_assembler(self._linear)
         self._matrix: Any = None
-        self._matrix_watch = Watch(self._V.mesh(), bilinear)
+        self._matrix_watch = Watch(self._V.mesh(), self._bilinear)
         self._automatic = AutomaticSolver(Unknowns(self._V))
         self._configured: ConfiguredSolver | None = None
 
@@ -85,35 +83,37 @@ class LinearSystem:
     def _solve_configured(
         self, phi: fd.Function, options: dict[str, Any], prefix: str | None
     ) -> SolveInfo:
-        if self._configured is None or self._configured.key != _key(options, prefix):
+        if self._configured is None or not self._configured.has(options, prefix):
             self._configured = ConfiguredSolver(self._bilinear, self._linear, options, prefix)
-        if options.get("mat_type") != "matfree":
-            self._update_matrix()
         self._load()
+        if not self._problem.boundaries.all_dirichlet:
+            self._update_matrix()  # for its checks, which otherwise wait for Firedrake's matrix
         try:
-            return self._configured.solve(phi)
+            return self._configured.solve(phi, self._check)
         except (fd.ConvergenceError, PETSc.Error):
             self._configured = None
             self._blame()
             raise
 
     def _update_matrix(self) -> None:
-        if not self._matrix_watch.changed():
-            return
-        self._matrix = fd.assemble(self._bilinear, tensor=self._matrix, mat_type="aij")
-        matrix = Assembled(self._matrix.petscmat)
+        if self._matrix_watch.changed():
+            self._matrix = self._matrix_assembler.assemble(tensor=self._matrix)
+            matrix = Assembled(self._matrix.petscmat)
+            self._check(matrix)
+            self._automatic.set_matrix(matrix)
+            self._matrix_watch.accept()
+
+    def _check(self, matrix: Assembled) -> None:
         self._require_finite(matrix.row_sizes)
-        if matrix.leaves_a_constant_free(transposed=self._conservative):
-            way = "leave" if self._conservative else "enter"
+        if matrix.leaves_a_constant_free(transposed=self._problem.conservative):
+            way = "leave" if self._problem.conservative else "enter"
             raise ValueError(
                 "The problem has no unique solution: nothing fixes the level of φ, on the mesh or "
                 f"on a separate piece of it. Give dirichlet, robin or reaction, or let fluid {way}."
             )
-        self._automatic.set_matrix(matrix)
-        self._matrix_watch.accept()
 
     def _load(self) -> fd.Cofunction:
-        load = fd.assemble(self._linear)
+        load = self._load_assembler.assemble()
         self._require_finite(load.dat.data_ro)
         return load
 
@@ -124,39 +124,3 @@ class LinearSystem:
                 "The assembled system is NaN or infinite, although the data are finite. "
                 "Look for cells of zero volume, or data without a finite derivative."
             )
-
-
-def _key(options: dict[str, Any], prefix: str | None) -> tuple[Any, ...]:
-    given = PETSc.Options().getAll() if prefix is not None else {}
-    return dict(options), prefix, {k: v for k, v in given.items() if k.startswith(prefix)}
-
-
-class ConfiguredSolver:
-    """Firedrake's own solver, for options that the user gave."""
-
-    def __init__(
-        self, bilinear: Form, linear: Form, options: dict[str, Any], prefix: str | None
-    ) -> None:
-        self.key = _key(options, prefix)
-        self._u = fd.Function(bilinear.arguments()[0].function_space())
-        self._problem = fd.LinearVariationalProblem(bilinear, linear, self._u)
-        self._solver = fd.LinearVariationalSolver(
-            self._problem, solver_parameters=options, options_prefix=prefix
-        )
-        self._watch = Watch(self._u.function_space().mesh(), bilinear)
-
-    def solve(self, phi: fd.Function) -> SolveInfo:
-        """Solve into `phi`."""
-        # Set per solve: with constant_jacobian=True, coarse multigrid levels would inherit the
-        # flag, and invalidate_jacobian() does not reach them.
-        self._problem._constant_jacobian = not self._watch.changed()
-        self._u.zero()
-        self._solver.solve()
-        if anywhere(self._u.comm, ~np.isfinite(self._u.dat.data_ro)):
-            raise fd.ConvergenceError("The solver returned NaN; try other solver_parameters.")
-        self._watch.accept()
-        phi.assign(self._u)
-        ksp = self._solver.snes.ksp
-        return SolveInfo(
-            f"{ksp.getType()} + {ksp.pc.getType()}", self._solver.snes.getLinearSolveIterations()
-        )

@@ -70,7 +70,7 @@ def _green(x: np.ndarray, y: np.ndarray, peclet: float) -> np.ndarray:
 
 
 def _responses(x: np.ndarray, peclet: float, degree: int) -> np.ndarray:
-    """Return ∫ g(x, y) L_k(y) dy for the Legendre polynomials up to degree P − 2, on a last axis."""
+    """Return ∫ g(x, y) L_k(y) dy for the Legendre polynomials with k < P − 1, on a last axis."""
     points, weights = _graded_rule(peclet, degree)
     unique, inverse = np.unique(x, return_inverse=True)
     at = unique[:, None]

@@ -3,17 +3,24 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake import adjoint
+from firedrake.adjoint import (
+    Control,
+    ReducedFunctional,
+    continue_annotation,
+    pause_annotation,
+    set_working_tape,
+    taylor_test,
+)
 
 from firedrake_nitsche_vms import NitscheProjector, NitscheVMSProblem, _solvers
 
 
 @pytest.fixture(autouse=True)
 def tape():
-    with adjoint.set_working_tape() as tape:
-        adjoint.continue_annotation()
+    with set_working_tape() as tape:
+        continue_annotation()
         yield tape
-        adjoint.pause_annotation()
+        pause_annotation()
 
 
 def taylor_rates(V, velocity, diffusivity):
@@ -21,7 +28,7 @@ def taylor_rates(V, velocity, diffusivity):
     W, (x, y) = fd.VectorFunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
     a = fd.Function(W).interpolate(fd.as_vector(velocity(x, y)))
     kappa, f, data = (fd.Function(V).interpolate(e) for e in (diffusivity * (1 + x), 1 + y, x * y))
-    controls = [adjoint.Control(field) for field in (a, kappa, f, data)]
+    controls = [Control(field) for field in (a, kappa, f, data)]
     problem = NitscheVMSProblem(V, a, kappa, f, dirichlet={"on_boundary": data})
     phi = problem.solve()
     J = (
@@ -29,7 +36,7 @@ def taylor_rates(V, velocity, diffusivity):
         + problem.total_flux(phi, 2) ** 2
         + problem.diffusive_flux(phi, 4) ** 2
     )
-    adjoint.pause_annotation()
+    pause_annotation()
     # Inflow and outflow are decided by the sign of a·n, so no derivative exists across a·n = 0.
     nudge = fd.as_vector([1 + y, x]) * 16 * x * (1 - x) * y * (1 - y)
     nudges = [
@@ -39,7 +46,7 @@ def taylor_rates(V, velocity, diffusivity):
         fd.Function(V).interpolate(e) for e in (diffusivity * fd.cos(y), fd.sin(3 * x), 1 + x)
     ]
     return problem, [
-        adjoint.taylor_test(adjoint.ReducedFunctional(J, control), field, nudge)
+        taylor_test(ReducedFunctional(J, control), field, nudge)
         for control, field, nudge in reset_between(J, controls, (a, kappa, f, data), nudges)
     ]
 
@@ -82,9 +89,9 @@ def test_two_solves_with_a_real_control_and_users_options(square, V):
     for factor, options in [(1, None), (0.3, {"pc_type": "lu"})]:
         kappa.assign(factor * control)
         J += fd.assemble(problem.solve(solver_parameters=options) ** 2 * fd.dx)
-    functional = adjoint.ReducedFunctional(J, adjoint.Control(control))
+    functional = ReducedFunctional(J, Control(control))
     assert functional(control) == pytest.approx(J, rel=1e-10)
-    assert adjoint.taylor_test(functional, control, fd.Function(R, val=0.1)) > 1.9
+    assert taylor_test(functional, control, fd.Function(R, val=0.1)) > 1.9
 
 
 def test_only_the_solve_is_on_the_tape(square, V, tape):

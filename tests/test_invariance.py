@@ -54,12 +54,12 @@ def channel(request):
 
 
 def powers_of_ten(least, greatest):
-    return st.floats(least, greatest).map(lambda exponent: 10**exponent)
+    return st.integers(10 * least, 10 * greatest).map(lambda tenths: 10 ** (tenths / 10))
 
 
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(
-    angle=st.floats(0, 2 * np.pi),
+    angle=st.integers(0, 3600).map(lambda tenths: np.radians(tenths / 10)),
     length=powers_of_ten(-6, 7),
     speed=powers_of_ten(-10, 3),
     level=powers_of_ten(-15, 15),

@@ -19,19 +19,11 @@ def mesh(request):
 def quadratic(mesh):
     """Return a polynomial that the quadratic space holds, and that is periodic where it must be."""
     x = fd.SpatialCoordinate(mesh)
-    if not mesh.ufl_coordinate_element() in fd.H1:  # noqa: E713
+    element = mesh.ufl_coordinate_element()
+    if element not in fd.H1:
         return 1 + x[0] + x[0] ** 2
     linear = sum((i + 1) * x[i] for i in range(len(x)))
-    return (
-        1
-        + linear
-        + (
-            x[0] * linear
-            if mesh.ufl_coordinate_element().embedded_superdegree == 1
-            or not mesh.ufl_cell().is_simplex
-            else 0
-        )
-    )
+    return 1 + linear if element.embedded_subdegree > 1 else 1 + linear + x[0] * linear
 
 
 def test_solution_in_the_space_is_reproduced_also_after_the_mesh_moves(mesh):
@@ -51,21 +43,15 @@ def test_solution_in_the_space_is_reproduced_also_after_the_mesh_moves(mesh):
 
 def test_fine_scales_are_orthogonal_to_the_coarse_space(mesh):
     V, x, n = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh), fd.FacetNormal(mesh)
-    a = fd.Constant([0.7, -0.4, 0.3][: len(x)])
-    problem = NitscheVMSProblem(V, a, 1, dirichlet={whole_boundary(mesh): 0})
+    a = fd.Constant([0.7, 0.3, -0.4][: len(x)])
+    problem = NitscheVMSProblem(V, a, 1, dirichlet={whole_boundary(mesh): 0}, quadrature_degree=10)
     w, fine = fd.TestFunction(V), NitscheProjector(problem).fine_scales(x[0] ** 3)
-    ds = (
-        fd.ds_v(degree=12) + fd.ds_t(degree=12) + fd.ds_b(degree=12)
-        if mesh.extruded
-        else fd.ds(degree=12)
-    )
-    cells = fd.assemble(fd.dot(fd.grad(w), fd.grad(fine)) * fd.dx(degree=12)).dat.data_ro
+    sides = [fd.ds_v, fd.ds_t, fd.ds_b] if mesh.extruded else [fd.ds]
     penalty = problem.beta + fd.max_value(fd.dot(a, n), 0)
-    facets = (penalty * w * fine - fd.dot(fd.grad(w * fine), n)) * ds
-    tolerance = (
-        1e-3 if mesh.coordinates.ufl_element().embedded_subdegree > 1 else 1e-6
-    )  # a·n changes sign
-    assert abs(cells + fd.assemble(facets).dat.data_ro).max() < tolerance * abs(cells).max()
+    boundary = penalty * w * fine - fd.dot(fd.grad(w * fine), n)
+    cells = fd.assemble(fd.dot(fd.grad(w), fd.grad(fine)) * fd.dx(degree=10)).dat.data_ro
+    facets = fd.assemble(sum(boundary * ds(degree=10) for ds in sides)).dat.data_ro
+    assert abs(cells + facets).max() < 1e-7 * abs(cells).max()
 
 
 @pytest.mark.parametrize("P", [1, 2, 3])

@@ -1,5 +1,6 @@
 """The numbers behind the pictures."""
 
+import os
 import subprocess
 import sys
 
@@ -45,6 +46,7 @@ def test_convergence_plot_shows_the_slope():
         plot_convergence(sizes, [1, 0.1, 0])
 
 
-def test_core_imports_neither_matplotlib_nor_gmsh():
-    code = "import sys, firedrake_nitsche_vms; print({'matplotlib', 'gmsh'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+def test_core_needs_no_extras():
+    blocked = "sys.modules.update(matplotlib=None, gmsh=None, irksome=None)"
+    code = f"import sys, firedrake; {blocked}; import firedrake_nitsche_vms.theory"
+    assert subprocess.run([sys.executable, "-c", code], env=dict(os.environ)).returncode == 0

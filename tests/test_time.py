@@ -36,7 +36,7 @@ def error(V, profile, history, scheme, steps, kappa=1e-6, **options):
     ids=["Euler", "midpoint", "Radau"],
 )
 def test_order_in_time(V, scheme, order, options):
-    steps = [32, 64, 128]
+    steps = [16, 32, 64]
     errors = [error(V, lambda x, y: 1 + x - y, fd.cos, scheme, n, **options) for n in steps]
     assert -slope(steps, errors) > order - 0.15
 

@@ -1,0 +1,70 @@
+"""Every demo runs, draws its picture and gets the right numbers."""
+
+import circular_hole
+import double_glazing
+import heated_cavity
+import hemker
+import matplotlib.pyplot as plt
+import numpy as np
+import outflow_layer
+import pytest
+import rotating_hill
+import skew_advection
+import source_recovery
+
+
+@pytest.fixture(autouse=True)
+def draws_a_picture(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+    (picture,) = tmp_path.glob("*.png")
+    assert plt.imread(picture).std() > 0.05
+
+
+def test_circular_hole():
+    distances = circular_hole.main()
+    assert distances["augmented"] < distances["classical"] / 3
+
+
+def test_heated_cavity_against_de_vahl_davis():
+    assert heated_cavity.main() == pytest.approx({1e3: 1.118, 1e4: 2.243, 1e5: 4.519}, rel=0.01)
+
+
+def test_rotating_hill_against_the_exact_solution():
+    assert rotating_hill.main() < 0.01
+
+
+def test_source_recovery():
+    assert source_recovery.main() == pytest.approx(source_recovery.TRUTH, rel=1e-3)
+
+
+def test_skew_advection():
+    free, bounded = skew_advection.main().values()
+    assert free["least"] < -0.05
+    assert (bounded["least"], bounded["greatest"]) == (0, 1)
+    assert bounded["L1 error"] < 1.2 * free["L1 error"]
+    assert abs(free["imbalance"]) < 1e-12
+    assert abs(bounded["imbalance"]) < 0.01
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_outflow_layer_against_the_exact_solution(dimension):
+    classical, augmented = map(np.array, outflow_layer.main(dimension).values())
+    assert np.log2(augmented[0, 0] / augmented[2, 0]) / 2 > 1.8  # second order, despite the layer
+    assert (augmented[:, 0] < 1.001 * classical[:, 0]).all()
+    assert augmented[:, 1].max() < 1e-3
+
+
+def test_hemker_layer_tends_to_its_asymptotic_width():
+    results = hemker.main()
+    errors = [abs(result["width"] / hemker.ASYMPTOTIC_WIDTH - 1) for result in results]
+    assert errors[0] > errors[1] > max(errors[2:])
+    assert errors[-1] < 0.01
+    assert all(-0.25 < result["least"] < result["greatest"] < 1.25 for result in results)
+
+
+def test_double_glazing():
+    results = double_glazing.main()
+    assert results["centre"] == pytest.approx(1 / 4, abs=1e-4)
+    assert results["heat out"] == pytest.approx(results["heat in"], rel=1e-9)
