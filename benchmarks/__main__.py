@@ -41,9 +41,11 @@ def timed(mesh: str, cells: int, degree: int, jobs: list[tuple], **options: Any)
     return list(launch("worker", mesh=mesh, cells=cells, degree=degree, jobs=jobs, **options))
 
 
-def against_baseline(mesh: str, cells: int, degree: int, cases: list[tuple]) -> list[Row]:
+def against_baseline(
+    mesh: str, cells: int, degree: int, cases: list[tuple], **options: Any
+) -> list[Row]:
     results = timed(
-        mesh, cells, degree, [(m, *case) for case in cases for m in ("ours", "baseline")]
+        mesh, cells, degree, [(m, *case) for case in cases for m in ("ours", "baseline")], **options
     )
     return [
         {
@@ -91,6 +93,16 @@ def hard_flows(scale: float) -> list[Row]:
     cases = [(SKEW, 1), ("vortex", 1e-4)]
     return [
         row for P in (1, 2) for row in against_baseline("square", int(700 * scale / P), P, cases)
+    ]
+
+
+def fresh_mesh(scale: float) -> list[Row]:
+    """2D, the first matrix on a mesh, for which both also build Firedrake's sparsity"""
+    cases = [(SKEW, 1e-6), (SKEW, 1e-3)]
+    return [
+        row
+        for P in (1, 2)
+        for row in against_baseline("square", int(700 * scale / P), P, cases, fresh=True)
     ]
 
 
@@ -151,7 +163,7 @@ def peer(scale: float) -> list[Row]:
     rows = []
     for P in (1, 2):
         cells = int(700 * scale / P)
-        (ours,) = timed("square", cells, P, [("ours", SKEW, 1e-6)])
+        (ours,) = timed("square", cells, P, [("ours", SKEW, 1e-6)], fresh=True)
         (other,) = launch("peer", cells=cells, degree=P, flow=SKEW, kappa=1e-6)
         name, speed_up = f"NGSolve ({other['solver']})", other["seconds"] / ours["seconds"]
         rows.append(
@@ -184,7 +196,9 @@ def accuracy(scale: float) -> list[Row]:
     return rows
 
 
-SECTIONS = {f.__name__: f for f in (open_flows, hard_flows, cube, ratios, peer, accuracy)}
+SECTIONS = {
+    f.__name__: f for f in (open_flows, fresh_mesh, hard_flows, cube, ratios, peer, accuracy)
+}
 
 
 def main() -> None:

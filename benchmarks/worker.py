@@ -70,7 +70,9 @@ def in_a_fork(V: fd.FunctionSpace, *job: Any) -> dict[str, Any]:
     return result
 
 
-def main(mesh: str, cells: int, degree: int, jobs: list[list], warm: bool = True) -> None:
+def main(
+    mesh: str, cells: int, degree: int, jobs: list[list], warm: bool = True, fresh: bool = False
+) -> None:
     if warm:  # large enough for the iterative solvers, so that every kernel is compiled
         small = (
             space("cube", 18 // degree, degree)
@@ -81,7 +83,11 @@ def main(mesh: str, cells: int, degree: int, jobs: list[list], warm: bool = True
             (job[0], job[1] if isinstance(job[1], str) else ""): job for job in jobs
         }.values():
             execute(small, *job)
-    V, answers = space(mesh, cells, degree), {}
+    V = space(mesh, cells, degree)
+    if warm and not fresh:  # Firedrake builds the sparsity of a space once, for its first matrix
+        mass = fd.TrialFunction(V) * fd.TestFunction(V)
+        fd.assemble(mass * fd.dx), fd.assemble(mass * fd.dx + mass * fd.ds)
+    answers: dict[str, np.ndarray] = {}
     for job in jobs:
         result = in_a_fork(V, *job) if V.comm.size == 1 else execute(V, *job)
         values, key = result.pop("values"), str(job[1:])

@@ -32,7 +32,8 @@ class Refinement:
     def action(self, form: Form, phi: Expr) -> fd.Cofunction:
         """Assemble the coarse bilinear `form` with the fine `phi` for its trial function."""
         test, trial = form.arguments()
-        terminals = [*form.coefficients(), *extract_type(form, GeometricQuantity)]
+        geometry = sorted(extract_type(form, GeometricQuantity), key=str)  # alike on all ranks
+        terminals = [*form.coefficients(), *geometry]
         mapping = {terminal: self._on_fine_mesh(terminal) for terminal in terminals}
         mapping |= {test: fd.TestFunction(self.fine), trial: phi}
         integrals = [

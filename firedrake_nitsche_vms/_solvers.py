@@ -39,6 +39,8 @@ class AutomaticSolver:
         self._dimension = unknowns.V.mesh().topological_dimension
         self._direct = direct
         self._ksp: PETSc.KSP | None = None
+        self._matrix: PETSc.Mat = None
+        self._plan: list[str] = []
 
     def set_matrix(self, assembled: Assembled) -> None:
         """Plan for a new or changed matrix."""

@@ -1,5 +1,6 @@
 import gc
 import os
+import subprocess
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -7,9 +8,20 @@ os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("PYOP2_CFLAGS", "-O1")
 os.environ.setdefault("LOOPY_NO_CACHE", "1")  # PyOP2 caches the same code again
 gc.set_threshold(100_000)
+# Ranks share two cores with the other tests, and a hang must end as a failure.
+os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
+os.environ.setdefault("MPIEXEC_TIMEOUT", "900")
 
 import firedrake as fd
 import pytest
+
+# Open MPI marks the environment of a serial process, behind Python's back, so that it cannot
+# start mpiexec. mpi-pytest has to, so the marks are removed.
+if fd.COMM_WORLD.size == 1:
+    for entry in subprocess.check_output(["env", "-0"]).split(b"\0"):
+        if (name := entry.partition(b"=")[0]) and name not in os.environb:
+            os.unsetenv(name)
 
 
 @pytest.fixture(scope="session")

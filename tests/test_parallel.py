@@ -8,8 +8,6 @@ from support import nodes
 
 from firedrake_nitsche_vms import NitscheProjector, NitscheVMSProblem
 
-pytestmark = pytest.mark.parallel([2, 3])
-
 
 def channel(comm, cells=(24, 3)):
     return fd.RectangleMesh(*cells, 8, 1, comm=comm)
@@ -47,6 +45,7 @@ def large_answers(comm):
         yield gathered(problem.solve()), problem.last_solve.solver
 
 
+@pytest.mark.parallel([2, 3])
 def test_same_answers_as_one_rank():
     inlet = channel(fd.COMM_WORLD).exterior_facets.subset(1)
     parallel_assert(0 in fd.COMM_WORLD.allgather(inlet.total_size))  # a rank without the inlet
@@ -58,6 +57,7 @@ def test_same_answers_as_one_rank():
         parallel_assert(abs(values - expected).max() < 1e-6 * expected.max())
 
 
+@pytest.mark.parallel([2, 3])
 def test_fault_on_one_rank_is_raised_on_all():
     mesh = channel(fd.COMM_WORLD)
     V, (x, _) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)

@@ -49,7 +49,7 @@ def solve_and_draw(output: Output, P: int) -> list[dict]:
             "color": COLOURS[name],
             "linewidth": 3 if name == "augmented" else 1.5,
         }
-        curve = plot_profile(field, 0, 0.3, samples=301, axes=coarse, label=name, **style)  # type: ignore[arg-type]
+        curve = plot_profile(field, 0, 0.3, samples=301, axes=coarse, label=name, **style)
         scales = columns["solution"] - np.asarray(curve.get_ydata())
         fine.plot(points, scales, **style)
         columns |= {name: np.asarray(curve.get_ydata()), f"{name} fine scales": scales}

@@ -4,7 +4,7 @@ import csv
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, SupportsFloat
 
 import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
@@ -53,5 +53,5 @@ class Output:
         rows = zip(*columns.values(), strict=True)
         self.table(name, [dict(zip(columns, row, strict=True)) for row in rows])
 
-    def claim(self, text: str, measure: str, value: float, confirmed: bool) -> None:
+    def claim(self, text: str, measure: str, value: SupportsFloat, confirmed: object) -> None:
         self.claims.append(Claim(text, measure, float(value), bool(confirmed)))

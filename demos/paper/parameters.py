@@ -18,7 +18,7 @@ def effective_parameters(P: int) -> np.ndarray:
     """Return the package's own τ_eff and γ_eff, for h = κ = 1 and a = Pe."""
     a = fd.Constant(1)
     problem = NitscheVMSProblem(fd.FunctionSpace(fd.UnitIntervalMesh(1), "CG", P), a, 1)
-    forms, values = (problem.tau_eff * fd.dx, problem.gamma_eff * fd.ds(2)), []
+    forms, values = (problem.tau_eff * fd.dx(degree=0), problem.gamma_eff * fd.ds(2, degree=0)), []
     for peclet in PECLET:
         a.assign(peclet)
         values.append([fd.assemble(form) for form in forms])
@@ -73,8 +73,8 @@ def shape_factor(vertices: list[list[float]]) -> float:
     plex = fd.mesh.plex_from_cell_list(d, [range(len(vertices))], vertices, fd.COMM_WORLD)
     mesh = fd.Mesh(plex)
     gamma = NitscheVMSProblem(fd.FunctionSpace(mesh, "CG", 1), 0, 1).gamma_eff
-    long_facets = fd.conditional(fd.FacetArea(mesh) > 0.4, 1, 0)
-    return 2 * fd.assemble(gamma * long_facets * fd.ds) / fd.assemble(long_facets * fd.ds)
+    long, ds = fd.conditional(fd.FacetArea(mesh) > 0.4, 1, 0), fd.ds(degree=0)
+    return 2 * fd.assemble(gamma * long * ds) / fd.assemble(long * ds)
 
 
 def parameter_table(output: Output, rows: list[dict[str, str]]) -> None:
@@ -101,14 +101,11 @@ def parameter_table(output: Output, rows: list[dict[str, str]]) -> None:
 def greens_functions(output: Output) -> None:
     x, y = np.meshgrid(*[np.linspace(0, 1, 101)] * 2)
     columns = {"x": x.ravel(), "y": y.ravel()}
-    figure, panels = plt.subplots(
-        1, 3, figsize=(12, 4), subplot_kw={"projection": "3d"}, layout="constrained"
-    )
+    figure, panels = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
     for P, axes in enumerate(panels, 1):
         green = fine_scale_green(P, x, y, a=0.8, kappa=0.02, h=1)
-        axes.plot_surface(x, y, green, cmap="viridis")
-        axes.view_init(30, 130)
-        axes.set(xlabel="x", ylabel="y", title=f"g′(x, y), P = {P}")
+        figure.colorbar(axes.pcolormesh(x, y, green, cmap="RdBu_r", vmin=-1.25, vmax=1.25))
+        axes.set(xlabel="x", ylabel="y", aspect="equal", title=f"g′(x, y), P = {P}")
         columns[f"P = {P}"] = green.ravel()
     output.figure("greens_functions", figure, columns)
 

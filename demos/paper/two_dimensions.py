@@ -6,6 +6,7 @@ Each reference is cubic, on refinements of the coarse mesh itself, so the two sh
 
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import firedrake as fd
 import matplotlib.pyplot as plt
@@ -23,10 +24,10 @@ BETA_H = {1: 10, 2: 16, 3: 36}
 CUT = (0.1, 0.0), (1.0, 0.9)
 
 
-def problem_on(mesh: fd.MeshGeometry, P: int, kappa: float, **options: object) -> NitscheVMSProblem:
+def problem_on(mesh: fd.MeshGeometry, P: int, kappa: float, **options: Any) -> NitscheVMSProblem:
     (x, y), a = fd.SpatialCoordinate(mesh), (0.8 / 2**0.5, 0.8 / 2**0.5)
     V, dirichlet = fd.FunctionSpace(mesh, "CG", P), {SQUARE: x + y, HOLE: 0}
-    return NitscheVMSProblem(V, a, kappa, dirichlet=dirichlet, **options)  # type: ignore[arg-type]
+    return NitscheVMSProblem(V, a, kappa, dirichlet=dirichlet, **options)
 
 
 @dataclass
@@ -66,7 +67,7 @@ class Comparison:
         }
         mesh = self.reference.function_space().mesh()
         x, y = mesh.coordinates.dat.data_ro.T
-        columns = {"x": x, "y": y}
+        columns, limit = {"x": x, "y": y}, abs(scales["projection"].dat.data_ro).max() / 6
         figure, panels = plt.subplots(1, 4, figsize=(15, 3.7), layout="constrained")
         for axes, name in zip(
             panels, ["solution", "classical", "augmented", "projection"], strict=True
@@ -76,21 +77,24 @@ class Comparison:
             if name == "solution":
                 figure.colorbar(tripcolor(linear, axes=axes, num_sample_points=1))
             else:
-                colours = plot_fine_scales(linear, limit=0.1, axes=axes, num_sample_points=1)
+                colours = plot_fine_scales(linear, limit=limit, axes=axes, num_sample_points=1)
             title = name if name == "solution" else f"fine scales, {name}"
             axes.set(title=title, aspect="equal", xlim=(0, 1), ylim=(0, 1))
         figure.colorbar(colours, ax=panels[1:], extend="both")
+        figure.suptitle(self.name.replace("_", ", "))
         output.figure(f"{self.name}_fields", figure, columns)
+        self.draw_cut(output, scales)
 
-        figure, axes = plt.subplots(figsize=(8, 4), layout="constrained")
+    def draw_cut(self, output: Output, scales: dict[str, fd.Function]) -> None:
+        figure, (whole, end) = plt.subplots(1, 2, figsize=(11, 3.8), layout="constrained")
+        columns = {}
         for name, field in scales.items():
-            points = np.asarray(
-                plot_profile(field, *CUT, samples=1200, axes=axes, label=name).get_xydata()
-            )
-            columns = {"distance": points[:, 0]} if name == "projection" else columns
-            columns[name] = points[:, 1]
-        axes.set(title="Fine scales from {} to {}".format(*CUT), xlabel="distance along the cut")
-        axes.legend()
+            curve = plot_profile(field, *CUT, samples=1200, axes=whole, label=name)
+            columns["distance"], columns[name] = curve.get_data()
+            end.plot(*curve.get_data())
+        whole.set(title="Fine scales from {} to {}".format(*CUT), xlabel="distance along the cut")
+        end.set(title=self.name.replace("_", ", "), xlim=(1.05, 1.28), xlabel="the end of the cut")
+        whole.legend()
         output.figure(f"{self.name}_cut", figure, columns)
 
 
@@ -124,10 +128,7 @@ def run(output: Output, quick: bool) -> None:
     studies: dict[str, list[dict]] = {}
     for (hole, degrees), size in product([("circle", [1]), ("polygon", [2, 3])], sizes):
         coarse = square_with_hole(size, circular=hole == "circle")
-        # Linear elements are far from their projection, and need a less fine reference.
-        levels = fd.MeshHierarchy(
-            coarse, round(np.log2(size / finest)) - (hole == "circle" and not quick)
-        )
+        levels = fd.MeshHierarchy(coarse, round(np.log2(size / finest)))
         for kappa in (0.01,) if quick else (0.01, 0.003):
             output.progress(f"Two dimensions: {hole}, h = {size}, κ = {kappa}")
             coarser, reference = (problem_on(levels[i], 3, kappa).solve() for i in (-2, -1))
