@@ -1,0 +1,25 @@
+"""Sphinx settings. The built pages need no network."""
+
+project = "firedrake-nitsche-vms"
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.doctest",
+    "sphinx.ext.napoleon",
+    "sphinx-mathjax-offline",
+]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 2
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+html_theme = "furo"
+html_title = project
+html_show_copyright = False
+
+# Each page's examples run in order, in an empty folder.
+doctest_global_setup = """
+import os, tempfile
+_home, _folder = os.getcwd(), tempfile.TemporaryDirectory()
+os.chdir(_folder.name)
+"""
+doctest_global_cleanup = "os.chdir(_home); _folder.cleanup()"
