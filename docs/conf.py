@@ -19,6 +19,7 @@ html_show_copyright = False
 # Each page's examples run in order, in an empty folder.
 doctest_global_setup = """
 import os, tempfile
+import firedrake, irksome  # the pages share a process, and Irksome must precede any form
 _home, _folder = os.getcwd(), tempfile.TemporaryDirectory()
 os.chdir(_folder.name)
 """
