@@ -70,7 +70,7 @@ class DownwindILU:
         self._places[self._order] = np.arange(len(nodes))
 
         rows = block[self._order]
-        columns = self._places.astype(rows.indices.dtype).take(rows.indices)
+        columns = self._places.astype(rows.indices.dtype)[rows.indices]
         rows = sparse.csr_array((rows.data, columns, rows.indptr), rows.shape)
         rows.sort_indices()
         csr = (

@@ -45,7 +45,7 @@ class Assembled:
         """Return whether a constant on some connected piece of the mesh is in the kernel."""
         comm, sizes = self.matrix.comm.tompi4py(), self.row_sizes
         held = abs(self.times(np.ones(sizes.size), transposed)) > SINGULAR_TOLERANCE * sizes
-        count, pieces = csgraph.connected_components(self.block, connection="strong")
+        count, pieces = _pieces(self.block)
         while True:
             held = np.bincount(pieces[held], minlength=count)[pieces] > 0
             if not anywhere(comm, ~held):
@@ -55,3 +55,12 @@ class Assembled:
             if not anywhere(comm, reached):
                 return True
             held |= reached
+
+
+def _pieces(block: sparse.csr_array) -> tuple[int, np.ndarray]:
+    """Return the number of connected pieces and the piece of each row."""
+    size = block.shape[0]
+    # A search shows that there is one piece in a tenth of the time it takes to label them.
+    if size and csgraph.breadth_first_order(block, 0, return_predecessors=False).size == size:
+        return 1, np.zeros(size, int)
+    return csgraph.connected_components(block, connection="strong")

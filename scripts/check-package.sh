@@ -28,7 +28,7 @@ EOF
   "$PYTHON" -m pip install --quiet --no-deps --target "$WORK/$1/site" "$2"
   test -f "$1/site/firedrake_nitsche_vms/py.typed"
   mkdir "$1/empty"
-  (cd "$1/empty" && PYTHONPATH=../site "$PYTHON" "$WORK/example.py" && test -s phi.pvd)
+  (cd "$1/empty" && PYTHONPATH=../site "$PYTHON" "$WORK/example.py" | grep -F 0.6366)  # 2/π
 }
 
 try wheel "$WORK"/dist/*.whl
