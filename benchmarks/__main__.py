@@ -144,15 +144,18 @@ def ratios(scale: float) -> list[Row]:
     compare("ten times the unknowns", large, small, "MB")
 
     cold = []
-    for method in ("ours", "baseline") * 3:
+    for method in ("ours", "baseline") * 5:
         with tempfile.TemporaryDirectory() as cache:
             cold += timed("square", 32, 1, [(method, SKEW, 1e-3)], warm=False, cache=cache)
     compare("cold cache against the baseline", cold[::2], cold[1::2])
 
+    jobs = [(method, SKEW_3D, 1e-6) for method in 4 * ["ours"] + 3 * ["SUPG assembly"]]
     one, two = (
-        timed("cube", int(64 * scale), 1, [("ours", SKEW_3D, 1e-6)], ranks=n) for n in (1, 2)
+        timed("cube", int(64 * scale), 1, jobs, fresh=True, fork=False, ranks=n) for n in (1, 2)
     )
-    compare("one rank against two, cube P1", one, two)
+    compare("one rank against two, cube P1, first matrix", one[:1], two[:1])
+    compare("one rank against two, cube P1, later matrices", one[1:4], two[1:4])
+    compare("one rank against two, hand-written SUPG assembly", one[4:], two[4:])
     return rows
 
 

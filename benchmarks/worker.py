@@ -71,7 +71,13 @@ def in_a_fork(V: fd.FunctionSpace, *job: Any) -> dict[str, Any]:
 
 
 def main(
-    mesh: str, cells: int, degree: int, jobs: list[list], warm: bool = True, fresh: bool = False
+    mesh: str,
+    cells: int,
+    degree: int,
+    jobs: list[list],
+    warm: bool = True,
+    fresh: bool = False,
+    fork: bool = True,
 ) -> None:
     if warm:  # large enough for the iterative solvers, so that every kernel is compiled
         small = (
@@ -89,7 +95,7 @@ def main(
         fd.assemble(mass * fd.dx), fd.assemble(mass * fd.dx + mass * fd.ds)
     answers: dict[str, np.ndarray] = {}
     for job in jobs:
-        result = in_a_fork(V, *job) if V.comm.size == 1 else execute(V, *job)
+        result = in_a_fork(V, *job) if fork else execute(V, *job)
         values, key = result.pop("values"), str(job[1:])
         if values is not None:
             first = answers.setdefault(key, values)

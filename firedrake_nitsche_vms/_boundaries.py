@@ -31,7 +31,7 @@ class Markers:
         for marker in map(int, exterior.unique_markers):
             here = plex.getStratumSize("Face Sets", marker) > 0
             points = plex.getStratumIS("Face Sets", marker).indices if here else []
-            facets = np.intersect1d(exterior.facets, points)
+            facets = exterior.facets[np.isin(exterior.facets, points)]
             if anywhere(self._comm, facets.size):  # a marker may hold interior facets only
                 self._facets[marker] = facets
         self._facets["on_boundary"] = exterior.facets

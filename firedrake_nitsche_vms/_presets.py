@@ -4,7 +4,7 @@ from typing import Any
 
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER
 
-_KRYLOV = {"ksp_pc_side": "right", "ksp_rtol": 1e-9, "ksp_atol": 0.0, "ksp_max_it": 1000}
+_KRYLOV = {"ksp_rtol": 1e-9, "ksp_atol": 0.0, "ksp_max_it": 1000}
 
 PRESETS: dict[str, dict[str, Any]] = {
     "automatic": {
@@ -21,13 +21,17 @@ PRESETS: dict[str, dict[str, Any]] = {
     "downwind": {
         **_KRYLOV,
         "ksp_type": "bcgs",
+        "ksp_pc_side": "right",
         "pc_type": "python",
         "pc_python_type": "firedrake_nitsche_vms._downwind.DownwindILU",
     },
     "multigrid": {
         **_KRYLOV,
         "ksp_type": "gmres",
+        # With diffusion, a small residual can hide a smooth error. From the left it cannot.
+        "ksp_pc_side": "left",
         "pc_type": "gamg",
+        "pc_gamg_esteig_ksp_max_it": 4,
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "bjacobi",

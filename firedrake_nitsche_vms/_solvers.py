@@ -81,6 +81,8 @@ class AutomaticSolver:
         options = solver_preset(name.split()[0])
         if name == "direct" and self._dimension < 3:
             options["mat_mumps_icntl_7"] = 0  # minimum degree: far quicker to find, as good in 2D
+        if name == "multigrid":
+            options["pc_gamg_graph_symmetrize"] = False  # it is, as long as nothing is filtered
         ksp = PETSc.KSP().create(self._matrix.comm)
         ksp.setOperators(self._matrix)
         is_downwind = options.pop("pc_python_type", None) is not None

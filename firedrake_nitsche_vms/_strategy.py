@@ -13,6 +13,9 @@ ADVECTIVE = 0.03
 CLOSED = 30
 #: Reaction or a time step damps a closed flow if it has this share of the matrix.
 DAMPED = 2e-3
+#: Beyond this many iterations the tolerance tightens. The condition number, and with it the error
+#: that a residual can hide, grows as the square of their count.
+QUICK = 15
 
 RETRY = "downwind with more fill"
 
@@ -53,13 +56,16 @@ class Progress:
         width = size ** (1 / dimension)
         self._grace = max(20, width / 15) if dimension == 2 else 2 * width
         self._budget = (3 if dimension == 2 else 10) * self._grace
-        self._best = 1.0
+        self._first = self._best = 1.0
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
-        """Return PETSc's reason to stop, or to go on. The right-hand side has norm 1."""
+        """Return PETSc's reason to stop, or to go on."""
         reasons = PETSc.KSP.ConvergedReason
-        self._best = norm if iteration == 0 else min(self._best, norm)
-        if norm <= ksp.rtol:
+        if iteration == 0:
+            self._first, self._best = norm or 1.0, 1.0
+        norm /= self._first
+        self._best = min(self._best, norm)
+        if norm * max(1, iteration / QUICK) ** 2 <= ksp.rtol:
             return reasons.CONVERGED_RTOL
         if not norm < 1e7:
             return reasons.DIVERGED_DTOL

@@ -84,6 +84,13 @@ def test_diffusion_uses_multigrid(large):
     assert check_against_lu(problem(large, (1, 0.5), 1), "multigrid").iterations < 25
 
 
+def test_small_residual_hides_no_smooth_error_in_a_long_rod():
+    mesh = fd.RectangleMesh(3000, 12, 250, 1)
+    V, (_, y) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    end = fd.sin(2 * np.pi * y) + 0.01  # the wave dies out, and its small mean fills the rod
+    check_against_lu(NitscheVMSProblem(V, 0, 1, dirichlet={1: end}), "multigrid")
+
+
 def test_three_dimensions():
     V, kappa = fd.FunctionSpace(fd.UnitCubeMesh(18, 18, 18), "CG", 1), fd.Constant(1e-5)
     case = problem(V, (1, -0.5, 0.3), kappa)
