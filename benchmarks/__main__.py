@@ -183,20 +183,22 @@ def peer(scale: float) -> list[Row]:
 def accuracy(scale: float) -> list[Row]:
     """The coarsest mesh that reaches an error, as unknowns / seconds"""
     rows = []
-    for P, targets in [(1, (1e-4, 1e-5)), (2, (1e-5, 1e-6))]:
+    for P in (1, 2):
         sizes = [round(4 * 2 ** (k / 2)) for k in range(15) if 4 * 2 ** (k / 2) < 513 * scale / P]
-        results = list(launch("accuracy", degree=P, sizes=sizes))
-        for key, target in product(("error", "flux error"), (1e-2, 1e-3, *targets)):
-            row = {"P": P, "target": f"{key} {target:.0e}"}
-            for method in dict.fromkeys(result["method"] for result in results):
-                runs = [result for result in results if result["method"] == method]
-                # An error counts as reached once it holds on all finer meshes too.
-                good = [run for i, run in enumerate(runs) if all(r[key] < target for r in runs[i:])]
-                row[method] = (
-                    "{unknowns} / {seconds:.2f}".format(**good[0]) if good else "not reached"
-                )
-            rows.append(row)
+        runs: dict[str, list[Row]] = {}
+        for result in launch("accuracy", degree=P, sizes=sizes):
+            runs.setdefault(result["method"], []).append(result)
+        for key, target in [*product(["error"], (1e-2, 1e-3, 1e-4)), ("flux error", 1e-4)]:
+            costs = {method: cost(results, key, target) for method, results in runs.items()}
+            rows.append({"P": P, "target": f"{key} {target:.0e}"} | costs)
+        last = {method: f"{results[-1]['error']:.1e}" for method, results in runs.items()}
+        rows.append({"P": P, "target": "error on the finest mesh"} | last)
     return rows
+
+
+def cost(runs: list[Row], key: str, target: float) -> str:
+    reached = ("{unknowns} / {seconds:.2f}".format(**run) for run in runs if run[key] < target)
+    return next(reached, "not reached")
 
 
 SECTIONS = {
