@@ -183,12 +183,13 @@ def peer(scale: float) -> list[Row]:
 def accuracy(scale: float) -> list[Row]:
     """The coarsest mesh that reaches an error, as unknowns / seconds"""
     rows = []
+    targets = [("error", 1e-2), ("error", 1e-3), ("error", 1e-4), ("flux error", 1e-4)]
     for P in (1, 2):
         sizes = [round(4 * 2 ** (k / 2)) for k in range(15) if 4 * 2 ** (k / 2) < 513 * scale / P]
         runs: dict[str, list[Row]] = {}
         for result in launch("accuracy", degree=P, sizes=sizes):
             runs.setdefault(result["method"], []).append(result)
-        for key, target in [*product(["error"], (1e-2, 1e-3, 1e-4)), ("flux error", 1e-4)]:
+        for key, target in targets:
             costs = {method: cost(results, key, target) for method, results in runs.items()}
             rows.append({"P": P, "target": f"{key} {target:.0e}"} | costs)
         last = {method: f"{results[-1]['error']:.1e}" for method, results in runs.items()}

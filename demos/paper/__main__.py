@@ -4,11 +4,11 @@ import argparse
 from pathlib import Path
 
 from . import one_dimension, parameters, two_dimensions
-from .output import Claim, Output
+from .output import Output
 
 
-def main(folder: Path, quick: bool = False) -> dict[str, Claim]:
-    """Write every figure and table into `folder`, and return the claims by their text."""
+def main(folder: Path, quick: bool = False) -> None:
+    """Write every figure and table into a folder, and print the verdict on each claim."""
     output = Output(folder)
     parameters.run(output)
     one_dimension.run(output)
@@ -19,7 +19,6 @@ def main(folder: Path, quick: bool = False) -> dict[str, Claim]:
             "{verdict:14}{claim}\n{blank:14}{measure}: {value:.3g}".format(blank="", **claim.row())
         )
     output.progress(f"Done. The figures and their numbers are in {folder}")
-    return {claim.text: claim for claim in output.claims}
 
 
 if __name__ == "__main__":
