@@ -7,6 +7,7 @@ analysis and Nitsche's method, and a resulting boundary layer fine-scale model".
 The modules `plotting` and `theory` are public too, and are imported on their own.
 """
 
+from . import _version  # noqa: F401  (first, as it checks Firedrake's version)
 from ._presets import solver_preset
 from ._problem import NitscheVMSProblem
 from ._projector import NitscheProjector

@@ -10,8 +10,20 @@ PACKAGES=(build-essential gfortran pkg-config cmake ninja-build bison flex git c
   libmumps-dev libscalapack-openmpi-dev libptscotch-dev libsuitesparse-dev)
 
 SCRIPTS=$(cd "$(dirname "$0")" && pwd)
-mkdir -p "${1:?usage: install-firedrake.sh VENV_DIR}"
-VENV=$(cd "$1" && pwd)
+VENV=$(realpath -m "${1:?usage: install-firedrake.sh VENV_DIR}")
+
+refuse() {
+  echo "$1" >&2
+  exit 2
+}
+if [[ $VENV =~ [[:space:]] ]]; then
+  refuse "The folder '$VENV' has a space, and PETSc cannot be built there. Set NITSCHE_VMS_VENV to another."
+fi
+# Where there is no Python yet, the system packages bring Debian's, which is recent enough.
+if version=$(python3 --version 2>/dev/null) && ! printf 'Python 3.11\n%s\n' "$version" | sort -CV; then
+  refuse "The build needs Python 3.11 or later, but python3 is $version. Put a newer one first on PATH."
+fi
+mkdir -p "$VENV"
 LOG=$VENV/install.log
 
 has() { "$VENV/bin/python" -m pip show -q "$1" 2>/dev/null; }
