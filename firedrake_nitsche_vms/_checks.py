@@ -1,5 +1,6 @@
 """Checks on the values of the data. They compile a kernel only where NumPy cannot decide."""
 
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -7,18 +8,21 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import no_annotations
-from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr, Form
 from ufl.domain import extract_domains
 
-from ._boundaries import Region
+from ._coefficients import uniform_value
 from ._formulation import Formulation
+from ._leaks import LeakWarnings
+from ._markers import Region
 from ._measures import Measures, total
 from ._parallel import anywhere
+from ._roots import quotient
 from ._state import Watch, arrays, inputs
 
-#: Relative difference between κ and its transpose that still counts as round-off.
-SYMMETRY_TOLERANCE = 1e-10
+#: The skew part or negative eigenvalue of κ, relative to its size, that counts as round-off.
+TENSOR_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,7 @@ class Datum:
     value: Expr
     cells: bool
     region: Region
-    sign: str = ""  # "positive", "non-negative", or "" for any
+    sign: str = ""  # "positive", words for a sign that admits zero, or "" for any
 
 
 class Checks:
@@ -37,25 +41,26 @@ class Checks:
 
     def __init__(self, problem: Formulation, overrides: dict[str, Expr]) -> None:
         self._mesh, self._measures = problem.V.mesh(), problem.measures
-        self._data = list(_data_of(problem, overrides))
-        self._watches = [(d, Watch(self._mesh, d.value)) for d in self._data if d.sign]
+        self._data = [(d, Watch(self._mesh, d.value)) for d in _data_of(problem, overrides)]
+        self.leaks = LeakWarnings(problem)
 
     def at_construction(self) -> None:
         """Check all but expressions of Functions, which may be unknowns that have no value yet."""
         self._run(lambda v: isinstance(v, fd.Function) or not extract_coefficients(v))
 
     def before_use(self) -> None:
-        """Check everything that can be checked cheaply, and the signs of what has changed."""
+        """Check what has changed, as far as that is cheap, and warn of leaks."""
         self._run(lambda _: True)
+        self.leaks.check()
 
     @no_annotations
     def _run(self, ready: Callable[[Expr], bool]) -> None:
-        for datum in self._data:
-            if ready(datum.value):
-                require_finite_inputs(datum.name, datum.value, self._mesh)
-        for datum, watch in self._watches:
+        for datum, watch in self._data:
             if ready(datum.value) and watch.changed():
-                if not self._has_sign(datum):
+                require_finite_inputs(datum.name, datum.value, self._mesh)
+                if not extract_domains(datum.value):
+                    self._require_finite(datum)
+                if datum.sign and not self._has_sign(datum):
                     self._require_finite(datum)
                     raise _wrong_sign(datum)
                 watch.accept()
@@ -66,11 +71,11 @@ class Checks:
 
         This costs kernels for every argument, so it runs only once a NaN has shown up.
         """
-        for datum in self._data:
+        for datum, _ in self._data:
             self._require_finite(datum)
 
     def _require_finite(self, datum: Datum) -> None:
-        if extract_domains(datum.value):
+        if uniform_value(datum.value) is None:
             # Not a square, which the compiler would cancel against a square root.
             size = sum(abs(datum.value[index]) for index in np.ndindex(datum.value.ufl_shape))
             form = _integral(size, datum, self._measures)
@@ -79,15 +84,18 @@ class Checks:
 
     def _has_sign(self, datum: Datum) -> bool:
         value, strict = datum.value, datum.sign == "positive"
-        if not extract_domains(value):
-            values = uniform_value(value)
-            if values.ndim == 2:
-                skew = abs(values - values.T).max() > SYMMETRY_TOLERANCE * abs(values).max()
-                return not skew and np.linalg.eigvalsh(values).min() > 0
-            return bool(values > 0 if strict else values >= 0)
-        if _bounded_by_nodes(value) and not anywhere(self._mesh.comm, value.dat.data_ro <= 0):
+        signed = operator.gt if strict else operator.ge
+        if (values := uniform_value(value)) is not None:
+            if values.ndim < 2:
+                return bool(signed(values, 0))
+            slack = TENSOR_TOLERANCE * abs(values).max()
+            least = np.linalg.eigvalsh(values).min() + (0 if strict else slack)
+            return bool(abs(values - values.T).max() <= slack and signed(least, 0))
+        if _bounded_by_nodes(value) and not anywhere(
+            self._mesh.comm, ~signed(value.dat.data_ro, 0)
+        ):
             return True
-        good = _positive_definite(value) if value.ufl_shape else value > 0 if strict else value >= 0
+        good = _definite(value, strict) if value.ufl_shape else signed(value, 0)
         form = _integral(ufl.conditional(good, 0.0, 1.0), datum, self._measures)
         return form.empty() or fd.assemble(form) == 0
 
@@ -95,12 +103,13 @@ class Checks:
 def _data_of(problem: Formulation, overrides: dict[str, Expr]) -> Iterator[Datum]:
     data, everywhere = problem.data, problem.boundaries.everywhere
     dirichlet = problem.boundaries.all_dirichlet
+    kappa_sign = "positive" if problem.model == "exact" else "positive or zero"
     yield Datum("a (the velocity)", data.a, True, everywhere)
-    yield Datum("kappa", data.kappa, True, dirichlet, "positive")
+    yield Datum("kappa", data.kappa, True, dirichlet, kappa_sign)
     yield Datum("f", data.f, True, ())
     yield Datum("reaction", data.reaction, True, ())
     for c in problem.boundaries.conditions:
-        yield Datum(c.name, c.value, False, c.region)
+        yield Datum(c.name, c.value + c.supply, False, c.region)
     for c in problem.boundaries.robin:
         yield Datum(f"The coefficient in {c.name}", c.transfer, False, c.region, "non-negative")
     for name, value in overrides.items():
@@ -122,32 +131,21 @@ def _bounded_by_nodes(value: Expr) -> bool:
     return np.max(element.degree()) == (1 if element in ufl.H1 else 0)
 
 
-def _positive_definite(tensor: Expr) -> Expr:
-    """Return the condition that a tensor is symmetric with positive leading minors."""
-    skew = ufl.skew(tensor)
-    good = ufl.inner(skew, skew) <= SYMMETRY_TOLERANCE**2 * ufl.inner(tensor, tensor)
-    good = ufl.And(good, tensor[0, 0] > 0)
-    for size in range(2, tensor.ufl_shape[0] + 1):
-        minor = ufl.as_matrix([[tensor[i, j] for j in range(size)] for i in range(size)])
-        good = ufl.And(good, ufl.det(minor) > 0)
+def _definite(tensor: Expr, strict: bool) -> Expr:
+    """Return the condition that a tensor is symmetric, and positive definite or semidefinite."""
+    d, size = tensor.ufl_shape[0], ufl.sqrt(ufl.inner(tensor, tensor))
+    scaled, skew = quotient(tensor, size), quotient(ufl.skew(tensor), size)
+    # The eigenvalues have the sign that all coefficients of the characteristic polynomial have.
+    invariants = [ufl.tr(scaled), ufl.tr(scaled) ** 2 - ufl.inner(scaled, scaled), ufl.det(scaled)]
+    good = ufl.inner(skew, skew) <= TENSOR_TOLERANCE**2
+    for invariant in invariants[:d]:
+        good = ufl.And(good, invariant > (0 if strict else -TENSOR_TOLERANCE))
     return good
-
-
-def uniform_value(expression: Expr) -> np.ndarray:
-    """Evaluate an expression of numbers and Constants. An undefined value is NaN."""
-    expression, shape = expand_derivatives(expression), expression.ufl_shape
-    try:
-        with np.errstate(all="ignore"):
-            values = np.array([expression((), component=index) for index in np.ndindex(shape)])
-    except (ArithmeticError, ValueError):
-        return np.full(shape, np.nan)
-    return np.where(np.isreal(values), np.real(values), np.nan).reshape(shape)
 
 
 def require_finite_inputs(name: str, value: Expr, mesh: fd.MeshGeometry) -> None:
     """Raise if a Function or Constant in `value` holds NaN or infinity."""
-    values = list(arrays(inputs(value))) if extract_domains(value) else [uniform_value(value)]
-    if anywhere(mesh.comm, [not np.isfinite(array).all() for array in values]):
+    if anywhere(mesh.comm, [not np.isfinite(array).all() for array in arrays(inputs(value))]):
         raise not_finite(name)
 
 
@@ -160,7 +158,9 @@ def not_finite(name: str) -> ValueError:
 
 
 def _wrong_sign(datum: Datum) -> ValueError:
-    sign = "symmetric positive definite" if datum.value.ufl_shape else datum.sign
+    sign = datum.sign
+    if datum.value.ufl_shape:
+        sign = "symmetric positive definite" + ("" if sign == "positive" else " or semidefinite")
     where = "in the domain" if datum.cells else "on its part of the boundary"
     return ValueError(
         f"{datum.name} must be {sign} everywhere {where}, but is not; change its values."

@@ -1,5 +1,6 @@
 """Turn the user's space and data into UFL of the right shape on the right mesh."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +9,12 @@ import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import AdjFloat
-from ufl.algorithms import extract_arguments
-from ufl.classes import Expr, Zero
+from ufl.algorithms import expand_derivatives, extract_arguments
+from ufl.classes import Argument, Expr, FixedIndex, Indexed, Zero
+from ufl.core.base_form_operator import BaseFormOperator
 from ufl.domain import extract_domains
+
+from ._roots import root, with_safe_roots
 
 #: A number, a tuple, an array, a Constant, a Function or a UFL expression.
 Data = Any
@@ -33,7 +37,7 @@ class Coefficients:
         """Return the root mean square of κ's eigenvalues, which is κ itself for a scalar."""
         if not self.kappa.ufl_shape:
             return self.kappa
-        return ufl.sqrt(ufl.inner(self.kappa, self.kappa) / self.kappa.ufl_shape[0])
+        return root(ufl.inner(self.kappa, self.kappa) / self.kappa.ufl_shape[0])
 
 
 def lagrange_space(V: Any) -> WithGeometry:
@@ -50,7 +54,7 @@ def lagrange_space(V: Any) -> WithGeometry:
     nodal = V.finat_element.has_pointwise_dual_basis
     if V.boundary_set or V.finat_element.complex.is_macrocell() or not nodal:
         raise ValueError(f"V is restricted, or a macro or integral variant of Lagrange; {cure}.")
-    if V.mesh().variable_layers:
+    if V.mesh().extruded and np.ndim(V.mesh().layers):
         raise ValueError("V's mesh has variable layers; extrude it by one number of layers.")
     return V if V.index is None and V.component is None else V.collapse()
 
@@ -67,7 +71,7 @@ def as_expression(name: str, value: Data, mesh: fd.MeshGeometry) -> Expr:
     if isinstance(value, Zero):
         value = np.zeros(value.ufl_shape)
     if isinstance(value, Expr):
-        if any(domain is not mesh for domain in extract_domains(value)):
+        if any(domain is not mesh for domain in _meshes_of(value)):
             raise ValueError(f"{name} lives on another mesh than V; interpolate it onto V's mesh.")
         return value
     if isinstance(value, np.ndarray) and value.ndim < 3 and value.size <= 9:
@@ -86,6 +90,57 @@ def as_expression(name: str, value: Data, mesh: fd.MeshGeometry) -> Expr:
     return fd.Constant(value)
 
 
+def _meshes_of(expression: Expr) -> Iterator[fd.MeshGeometry]:
+    """Yield the meshes on which the terminals of `expression` are evaluated."""
+    waiting, seen = [expression], set()
+    while waiting:
+        node = waiting.pop()
+        if id(node) in seen:
+            continue
+        seen.add(id(node))
+        if isinstance(node, BaseFormOperator):  # a symbolic interpolation, from any mesh
+            yield node.ufl_function_space().mesh()
+        elif (part := _part_of_mixed_space(node)) is not None:
+            yield part.mesh()
+        elif node.ufl_operands:
+            waiting += node.ufl_operands
+        else:
+            yield from extract_domains(node)
+
+
+def _part_of_mixed_space(node: Expr) -> WithGeometry | None:
+    """Return the space of a component from `split`. Its siblings may live on other meshes."""
+    if not isinstance(node, Indexed):
+        return None
+    whole, (index, *_) = node.ufl_operands
+    if not isinstance(whole, fd.Function | Argument) or not isinstance(index, FixedIndex):
+        return None
+    if len(whole.function_space()) == 1:
+        return None
+    return [part for part in whole.function_space() for _ in range(part.value_size)][int(index)]
+
+
+def uniform_value(expression: Expr) -> np.ndarray | None:
+    """Return the finite value of an expression of numbers and Constants, without a kernel.
+
+    None decides nothing: Python's evaluation fails on much that Firedrake assembles.
+    """
+    if isinstance(expression, fd.Constant):
+        values = expression.dat.data_ro
+    elif extract_domains(expression):
+        return None
+    else:
+        try:
+            with np.errstate(all="raise"):
+                lowered, indices = expand_derivatives(expression), np.ndindex(expression.ufl_shape)
+                values = np.array([lowered((), component=index) for index in indices])
+        except Exception:
+            return None
+    if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        return None
+    return values.reshape(expression.ufl_shape)
+
+
 def _holds_ufl(value: Data) -> bool:
     if isinstance(value, tuple | list):
         return any(map(_holds_ufl, value))
@@ -98,7 +153,7 @@ def _shaped(
     expression = as_expression(name, value, mesh)
     if expression.ufl_shape not in shapes:
         raise ValueError(f"{name} has shape {expression.ufl_shape}; give {expected}.")
-    if extract_arguments(expression):
+    if any(isinstance(argument, Argument) for argument in extract_arguments(expression)):
         raise ValueError(f"{name} contains a test or trial function; use a Function instead.")
     return expression
 
@@ -131,9 +186,10 @@ def coefficients(
         [(1,), ()] if d == 1 else [(d,)],
         f"a vector of length {d}, the dimension of the mesh",
     )
-    return Coefficients(
-        a=velocity if velocity.ufl_shape else ufl.as_vector([velocity]),
-        kappa=_shaped("kappa", kappa, mesh, [(), (d, d)], f"a scalar or a {d} by {d} tensor"),
-        f=scalar_or_zero("f", f, mesh),
-        reaction=scalar_or_zero("reaction", reaction, mesh),
+    given = (
+        velocity if velocity.ufl_shape else ufl.as_vector([velocity]),
+        _shaped("kappa", kappa, mesh, [(), (d, d)], f"a scalar or a {d} by {d} tensor"),
+        scalar_or_zero("f", f, mesh),
+        scalar_or_zero("reaction", reaction, mesh),
     )
+    return Coefficients(*map(with_safe_roots, given))

@@ -41,12 +41,14 @@ class ConfiguredSolver:
         self._u.zero()
         self._solver.solve()
         snes = self._solver.snes
+        assembled = snes.getIterationNumber() > 0  # Newton's method may be content with zero
         matrix = snes.getJacobian()[0]
-        if changed and matrix.getType().endswith("aij"):
+        if changed and assembled and matrix.getType().endswith("aij"):
             check(Assembled(matrix))
         if anywhere(self._u.comm, ~np.isfinite(self._u.dat.data_ro)):
             raise fd.ConvergenceError("The solver returned NaN; try other solver_parameters.")
-        self._watch.accept()
+        if assembled:
+            self._watch.accept()
         phi.assign(self._u)
         name = f"{snes.ksp.getType()} + {snes.ksp.pc.getType()}"
         return SolveInfo(name, snes.getLinearSolveIterations())

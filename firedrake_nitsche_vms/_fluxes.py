@@ -1,37 +1,36 @@
 """Outward fluxes through the boundary, in the form that balances the source."""
 
-import ufl
 from ufl.classes import Expr, Form
 
 from . import _terms as terms
-from ._boundaries import Marker
+from ._boundaries import Piece
 from ._formulation import Formulation
+from ._markers import Region
 from ._measures import total
 
 
-def flux_form(problem: Formulation, phi: Expr, marker: Marker, advective: bool) -> Form:
-    """Return the diffusive flux through `marker`, plus the advective one if asked."""
-    data, n, boundaries = problem.data, problem.n, problem.boundaries
-    markers = boundaries.markers
-    carrier = ufl.dot(data.a, n) if advective else 0
-    inflow, outflow = terms.inflow(data.a, n), terms.outflow(data.a, n)
+def diffusive_density(problem: Formulation, piece: Piece, phi: Expr) -> Expr:
+    """Return what stands for −κ ∂ₙφ: the paper's improved flux, or what the condition says."""
+    data, n, condition = problem.data, problem.n, piece.condition
+    misfit = phi - condition.value
+    if not piece.dirichlet:
+        return (problem.inflow(piece) + condition.transfer) * misfit - condition.supply
+    conductance = data.normal_diffusivity(n) * problem.weights.beta + problem.outflow(piece)
+    return conductance * misfit - terms.conormal_derivative(phi, data, n)
 
-    # Zero Neumann data hold wherever nothing is listed. Each condition corrects that flux.
-    unlisted = (inflow + carrier) * phi
-    penalty = data.normal_diffusivity(n) * problem.beta + outflow
-    gradient = terms.conormal_derivative(phi, data, n)
-    corrections = [
-        *(
-            (c, penalty * (phi - c.value) - gradient + carrier * c.value - unlisted)
-            for c in boundaries.dirichlet
-        ),
-        *((c, -c.value) for c in boundaries.neumann),
-        *((c, c.transfer * (phi - c.value) - inflow * c.value) for c in boundaries.robin),
-    ]
 
-    region = markers.region("marker", marker)
-    forms = [problem.measures.boundary(unlisted, region)]
-    for condition, correction in corrections:
-        shared = markers.shared(region, condition.region, condition.name)
-        forms.append(problem.measures.boundary(correction, shared))
+def advective_density(problem: Formulation, piece: Piece, phi: Expr) -> Expr:
+    """Return what stands for (a·n) φ."""
+    crosses_at_the_data = piece.dirichlet and not piece.wall
+    return problem.carrier(piece) * (piece.condition.value if crosses_at_the_data else phi)
+
+
+def flux_form(problem: Formulation, phi: Expr, region: Region, advective: bool) -> Form:
+    """Return the diffusive flux through `region`, plus the advective one if asked."""
+    forms = []
+    for piece in problem.boundaries.pieces_in(region):
+        density = diffusive_density(problem, piece, phi)
+        if advective:
+            density += advective_density(problem, piece, phi)
+        forms.append(problem.measures.boundary(density, piece.patch))
     return total(forms)

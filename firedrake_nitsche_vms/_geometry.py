@@ -1,12 +1,19 @@
 """Lengths of a cell as UFL, so that they follow the mesh when it moves."""
 
 from functools import reduce
+from itertools import combinations
 
 import firedrake as fd
 import numpy as np
 import ufl
 from finat.element_factory import as_fiat_cell
-from ufl.classes import CellVertices, Expr
+from ufl.classes import (
+    CellVertices,
+    Expr,
+    FacetJacobianDeterminant,
+    ReferenceCellVolume,
+    ReferenceFacetVolume,
+)
 
 from ._coefficients import degree_of
 
@@ -59,6 +66,26 @@ def trace_constant(V: fd.FunctionSpace) -> Expr:
     d = mesh.topological_dimension
     factor = P * (P + d - 1) / d if mesh.ufl_cell().is_simplex else P * (P + 1)
     return factor * facet_to_cell_ratio(mesh)
+
+
+def through_jacobian(expression: Expr, mesh: fd.MeshGeometry) -> Expr:
+    """Return the same values, in a form that UFL can differentiate in the mesh's coordinates.
+
+    It takes a cell's diameter, volume and facet area as constants. Only on straight simplices are
+    they functions of the Jacobian.
+    """
+    if not mesh.is_piecewise_linear_simplex_domain():
+        return expression
+    J, d = ufl.Jacobian(mesh), mesh.topological_dimension
+    edges = [J[:, i] for i in range(d)]
+    edges += [first - second for first, second in combinations(edges, 2)]
+    area = abs(FacetJacobianDeterminant(mesh)) * ReferenceFacetVolume(mesh) if d > 1 else 1.0
+    sizes = {
+        ufl.CellDiameter(mesh): ufl.sqrt(largest([ufl.dot(edge, edge) for edge in edges])),
+        ufl.CellVolume(mesh): abs(ufl.JacobianDeterminant(mesh)) * ReferenceCellVolume(mesh),
+        ufl.FacetArea(mesh): ufl.as_ufl(area),
+    }
+    return ufl.replace(expression, sizes)
 
 
 def largest(values: list[Expr]) -> Expr:

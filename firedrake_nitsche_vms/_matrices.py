@@ -51,7 +51,8 @@ class Assembled:
             if not anywhere(comm, ~held):
                 return False
             # The product reaches the pieces on other ranks. It is uneven, so that no row cancels.
-            reached = (self.times(held * np.log(2 + np.arange(held.size))) != 0) & ~held
+            uneven = held * np.log(2 + np.arange(held.size))
+            reached = (self.times(uneven, transposed) != 0) & ~held
             if not anywhere(comm, reached):
                 return True
             held |= reached
@@ -60,7 +61,10 @@ class Assembled:
 def _pieces(block: sparse.csr_array) -> tuple[int, np.ndarray]:
     """Return the number of connected pieces and the piece of each row."""
     size = block.shape[0]
+    if not block.data.all():  # where κ and a vanish, neighbours are not coupled
+        block = block.copy()
+        block.eliminate_zeros()
     # A search shows that there is one piece in a tenth of the time it takes to label them.
     if size and csgraph.breadth_first_order(block, 0, return_predecessors=False).size == size:
         return 1, np.zeros(size, int)
-    return csgraph.connected_components(block, connection="strong")
+    return csgraph.connected_components(block, connection="weak")

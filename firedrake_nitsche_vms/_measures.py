@@ -1,5 +1,6 @@
 """Integrals over cells and boundary regions, with the quadrature degree set on the measures."""
 
+from collections import Counter
 from collections.abc import Iterable
 from numbers import Integral
 
@@ -9,8 +10,8 @@ import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.classes import Expr, Form, Zero
 
-from ._boundaries import ENDS, Region
 from ._coefficients import Coefficients, degree_of
+from ._markers import ENDS, Patch, Region
 
 
 class Measures:
@@ -25,17 +26,23 @@ class Measures:
         """Integrate over the domain."""
         return _integral(integrand, [ufl.dx(domain=self.mesh, degree=self.cell_degree)])
 
-    def boundary(self, integrand: Expr, region: Region) -> Form:
-        """Integrate over a region of the boundary."""
-        sides = fd.ds_v if self.mesh.extruded else fd.ds
-        ids = tuple(part for part in region if isinstance(part, int))
-        measures = [sides(ids)] if ids else [sides] if "on_boundary" in region else []
-        measures += [ds for end, ds in zip(ENDS, (fd.ds_b, fd.ds_t), strict=True) if end in region]
-        return self._facets(integrand, measures)
+    def boundary(self, integrand: Expr, facets: Region | Patch) -> Form:
+        """Integrate over a part of the boundary."""
+        weights = Counter(facets)
+        return total(
+            self._facets(weight * integrand, self._ds([m for m in weights if weights[m] == weight]))
+            for weight in sorted(set(weights.values()))
+        )
 
     def interior_facets(self, integrand: Expr) -> Form:
         """Integrate over the facets between cells."""
         return self._facets(integrand, [fd.dS_h, fd.dS_v] if self.mesh.extruded else [fd.dS])
+
+    def _ds(self, markers: list[int | str]) -> list[ufl.Measure]:
+        sides = fd.ds_v if self.mesh.extruded else fd.ds
+        named = {"on_boundary": sides} | dict(zip(ENDS, (fd.ds_b, fd.ds_t), strict=True))
+        ids = tuple(marker for marker in markers if isinstance(marker, int))
+        return [ds for name, ds in named.items() if name in markers] + ([sides(ids)] if ids else [])
 
     def _facets(self, integrand: Expr, measures: list[ufl.Measure]) -> Form:
         degree = self.facet_degree

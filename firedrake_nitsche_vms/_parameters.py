@@ -9,6 +9,7 @@ from ufl.classes import Expr
 from . import _exact as exact
 from . import _geometry as geometry
 from ._coefficients import Coefficients, Data, degree_of, scalar
+from ._roots import inverse_root, root
 
 #: For each model, the arguments that it has no use for.
 MODELS = {
@@ -25,27 +26,29 @@ class Parameters:
 
     tau: Expr
     gamma: Expr
+    beta: Expr
     shape_factor: Expr  # the paper's c_s
 
 
 @dataclass(frozen=True)
 class Limits:
-    """The limits of τ for linear elements. The advective one is held as a squared rate."""
+    """The limits of τ for linear elements, held as rates, which are finite at a = 0 and κ = 0."""
 
-    rate_squared: Expr  # τ_1,a^−2, which is smooth and finite at a = 0
-    diffusive: Expr  # τ_1,d
+    advective_squared: Expr  # τ_1,a^−2
+    diffusive: Expr  # τ_1,d^−1
 
 
-def tau_eff(P: int, limits: Limits) -> Expr:
+def tau_eff(P: int, rates: Limits) -> Expr:
     """τ_eff = [ m² τ_1,a^−2 + ((4P² − 1) / 3)² τ_1,d^−2 ]^(−1/2)."""
     m, c = 2 * P - 1, (4 * P * P - 1) / 3
-    return 1 / ufl.sqrt(m * m * limits.rate_squared + (c / limits.diffusive) ** 2)
+    return inverse_root(m * m * rates.advective_squared + (c * rates.diffusive) ** 2)
 
 
-def gamma_eff(P: int, limits: Limits, kappa: Expr, c_s: Expr) -> Expr:
-    """γ_eff = c_s [ κ / (3m τ_1,d τ_1,a^−2 + (m P² / 3) τ_1,d^−1) ]^(1/2)."""
-    m, tau_d = 2 * P - 1, limits.diffusive
-    return c_s * ufl.sqrt(kappa / (3 * m * tau_d * limits.rate_squared + m * P * P / 3 / tau_d))
+def gamma_eff(P: int, rates: Limits, kappa: Expr, c_s: Expr) -> Expr:
+    """γ_eff = c_s [ κ τ_1,d^−1 / (3m τ_1,a^−2 + (m P² / 3) τ_1,d^−2) ]^(1/2)."""
+    m = 2 * P - 1
+    squared_rate = 3 * m * rates.advective_squared + m * P * P / 3 * rates.diffusive**2
+    return c_s * root(kappa * rates.diffusive) * inverse_root(squared_rate)
 
 
 def default_beta(V: fd.FunctionSpace) -> Expr:
@@ -101,16 +104,17 @@ def parameters(
         tau = exact.tau(P, h, data.a[0], kappa, ufl.conditional, ufl.exp)
         gamma = exact.gamma(P, h, ufl.dot(data.a, n), kappa, ufl.conditional, ufl.exp)
     else:
-        tau_a = overrides.get("tau_advective")
-        rate_squared = 4 * crossing_squared if tau_a is None else 1 / tau_a**2
-        limits = Limits(
-            rate_squared + (data.reaction / (2 * P - 1)) ** 2,  # adds σ² to τ_eff^−2
-            overrides.get("tau_diffusive", h**2 / (12 * kappa)),
+        tau_a, tau_d = overrides.get("tau_advective"), overrides.get("tau_diffusive")
+        advective_squared = 4 * crossing_squared if tau_a is None else 1 / tau_a**2
+        rates = Limits(
+            advective_squared + (data.reaction / (2 * P - 1)) ** 2,  # adds σ² to τ_eff^−2
+            12 * kappa / h**2 if tau_d is None else 1 / tau_d,
         )
-        tau = tau_eff(P, limits)
-        gamma = gamma_eff(P, limits, data.normal_diffusivity(n), c_s)
+        tau = tau_eff(P, rates)
+        gamma = gamma_eff(P, rates, data.normal_diffusivity(n), c_s)
     return Parameters(
         ufl.zero() if "tau" in MODELS[model] else overrides.get("tau", tau),
         ufl.zero() if "gamma" in MODELS[model] else overrides.get("gamma", gamma),
+        overrides.get("beta", default_beta(V)),
         c_s,
     )

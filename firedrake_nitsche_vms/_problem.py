@@ -1,23 +1,27 @@
 """The user's entry point: an advection-diffusion problem and all that can be asked of it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr, Form, Zero
 
-from ._boundaries import Boundaries, Marker
+from ._boundaries import Boundaries
 from ._bounds import checked_bounds
 from ._checks import Checks, not_finite
 from ._coefficients import Data, as_expression, coefficients, lagrange_space, scalar
 from ._fluxes import flux_form
 from ._formulation import Formulation
-from ._measures import measures_for, total
-from ._parameters import checked_overrides, default_beta, parameters
+from ._markers import Marker
+from ._measures import measures_for
+from ._parameters import checked_overrides, parameters
 from ._solvers import SolveInfo
 from ._stability import StabilityReport, TraceConstants, stability_report
+from ._state import inputs
 from ._system import LinearSystem
 
 
@@ -32,9 +36,9 @@ class NitscheVMSProblem:
     A marker is an id, a tuple of ids or ``"on_boundary"``. An extruded mesh also has ``"top"``
     and ``"bottom"``, which ``"on_boundary"`` leaves out, as it does for ``DirichletBC``.
 
-    **Neumann data are the diffusive flux where the flow leaves, and the total flux where it
-    enters**, decided point by point. **A boundary that is not listed has zero Neumann data**:
-    it is an insulated wall, a free outlet, or an inlet of fluid with :math:`\phi = 0`.
+    **Name solid walls in** ``walls``. On a polygon of a curved wall, and for nearly every computed
+    velocity, :math:`a \cdot n` is slightly negative on half of the wall. Without data, fluid with
+    :math:`\phi = 0` enters wherever that is so, and a ``UserWarning`` says it.
 
     Parameters
     ----------
@@ -43,7 +47,8 @@ class NitscheVMSProblem:
     a
         The velocity.
     kappa
-        The diffusivity: a positive scalar, or a symmetric positive definite tensor.
+        The diffusivity: a scalar that is positive or zero, or a symmetric tensor with such
+        eigenvalues. Where it is zero, Dirichlet data act on the inflow only.
     f
         The source.
     dirichlet
@@ -56,6 +61,12 @@ class NitscheVMSProblem:
         ``{marker: (alpha, ambient)}``, for heat transfer
         :math:`-\kappa\partial_n\phi = \alpha(\phi - \phi_\infty)`. Fluid that enters through
         this boundary brings the ambient value with it.
+    walls
+        A marker through which the flow carries nothing, whatever :math:`a \cdot n` is. It is
+        insulated, or has ``dirichlet`` data, or ``neumann`` or ``robin`` data for the whole flux.
+    outlets
+        A marker where the diffusive flux is zero, or given by ``neumann`` or ``robin`` data,
+        whichever way the fluid goes.
     reaction
         The coefficient :math:`\sigma`; positive for decay.
     conservative
@@ -96,6 +107,8 @@ class NitscheVMSProblem:
         dirichlet: Mapping[Any, Data] | None = None,
         neumann: Mapping[Any, Data] | None = None,
         robin: Mapping[Any, tuple[Data, Data]] | None = None,
+        walls: Marker | None = None,
+        outlets: Marker | None = None,
         reaction: Data = 0,
         conservative: bool = False,
         model: str = "augmented",
@@ -115,7 +128,7 @@ class NitscheVMSProblem:
         if coercive and beta != "coercive":
             raise ValueError(f'beta is {beta!r}; give None, "coercive" or a positive value.')
         data = coefficients(mesh, a, kappa, f, reaction)
-        boundaries = Boundaries(mesh, dirichlet, neumann, robin)
+        boundaries = Boundaries(mesh, dirichlet, neumann, robin, walls, outlets)
         overrides = checked_overrides(
             mesh,
             model,
@@ -130,13 +143,12 @@ class NitscheVMSProblem:
         chosen = parameters(V, data, model, overrides)
 
         self._trace_constants = None
-        penalty = overrides.get("beta", default_beta(V))
         if coercive:
-            self._trace_constants = TraceConstants(V, data, boundaries.all_dirichlet, measures)
-            penalty = self._trace_constants.proven_beta(chosen.shape_factor)
+            self._trace_constants = TraceConstants(V, data, boundaries, measures)
+            chosen = replace(chosen, beta=self._trace_constants.proven_beta(chosen.shape_factor))
 
         self._formulation = Formulation(
-            V, data, boundaries, measures, chosen, penalty, model == "exact", bool(conservative)
+            V, data, boundaries, measures, chosen, model, bool(conservative)
         )
         self._checks = Checks(self._formulation, overrides)
         self._checks.at_construction()
@@ -155,7 +167,7 @@ class NitscheVMSProblem:
     @property
     def beta(self) -> Expr:
         """The penalty, as UFL on facets."""
-        return self._current().beta
+        return self._current().parameters.beta
 
     @property
     def bilinear_form(self) -> Form:
@@ -194,9 +206,9 @@ class NitscheVMSProblem:
                 raise TypeError(f"{name} is a {type(value).__name__}; give a UFL expression.")
             if as_expression(name, value, problem.V.mesh()).ufl_shape:
                 raise ValueError(f"{name} is not a scalar; take one component with split().")
-        return total(
-            [problem.source(given["time_derivative"], w), problem.operator(u, w), -problem.load(w)]
-        )
+        if not set(inputs(problem.data.a)) & set(extract_coefficients(u)):  # the velocity is known
+            self._checks.leaks.check()
+        return problem.residual(u, w, given["time_derivative"])
 
     def solve(
         self,
@@ -231,8 +243,10 @@ class NitscheVMSProblem:
     def diffusive_flux(self, phi_h: Expr, marker: Marker) -> float:
         r"""Return the integral of :math:`-\kappa\partial_n\phi` over `marker`; outward is positive.
 
-        On a Dirichlet boundary this is the paper's improved flux, which is accurate even when
-        the mesh misses the layer. Elsewhere it follows from the boundary condition.
+        On a Dirichlet boundary this is the paper's improved flux. Where the flow leaves, it is
+        accurate even if the mesh misses the layer. Along a wall that is parallel to the flow, and
+        in a reaction layer, the mesh must resolve the layer: coarse meshes were off by up to 36%
+        and by a factor of 8. On other boundaries the flux follows from the condition.
         """
         return self._flux(phi_h, marker, advective=False)
 
@@ -240,7 +254,7 @@ class NitscheVMSProblem:
         """Return the diffusive plus the advective flux through `marker`; outward is positive.
 
         Over the whole boundary it balances the source less the reaction: always in
-        conservative form, and otherwise for solenoidal ``a``.
+        conservative form, and otherwise for a solenoidal ``a`` that does not cross ``walls``.
         """
         return self._flux(phi_h, marker, advective=True)
 
@@ -253,7 +267,8 @@ class NitscheVMSProblem:
     def _flux(self, phi_h: Expr, marker: Marker, advective: bool) -> float:
         self._checks.before_use()
         problem = self._current()
-        form = flux_form(problem, scalar("phi_h", phi_h, problem.V.mesh()), marker, advective)
+        region = problem.boundaries.markers.region("marker", marker)
+        form = flux_form(problem, scalar("phi_h", phi_h, problem.V.mesh()), region, advective)
         flux = 0.0 if form.empty() else fd.assemble(form)
         if not np.isfinite(float(flux)):
             self._checks.blame()

@@ -133,16 +133,16 @@ class NitscheProjector:
         `diffusion` replaces its term (∇w, κ∇u).
         """
         data, n, boundaries = self._coarse.data, self._coarse.n, self._coarse.boundaries
-        on = on or self._coarse.measures
+        on, beta = on or self._coarse.measures, self._coarse.parameters.beta
         return total(
             [
                 on.cells(terms.diffusion(u, w, data)) if diffusion is None else diffusion,
                 on.cells(self._mass * u * w),
-                on.boundary(
-                    terms.nitsche(u, w, data, n, self._coarse.beta), boundaries.all_dirichlet
+                on.boundary(terms.nitsche(u, w, data, n, beta), boundaries.all_dirichlet),
+                *(
+                    on.boundary((self._coarse.outflow(p) + p.condition.transfer) * u * w, p.patch)
+                    for p in boundaries.pieces
                 ),
-                on.boundary(terms.outflow(data.a, n) * u * w, boundaries.everywhere),
-                *(on.boundary(c.transfer * u * w, c.region) for c in boundaries.robin),
             ]
         )
 
@@ -165,7 +165,7 @@ class NitscheProjector:
                 return
         raise ValueError(
             "The projection is not unique: any constant can be added to it. "
-            "Give the problem dirichlet, robin or reaction."
+            "Give the problem dirichlet, robin or reaction, and a positive kappa."
         )
 
     def _measures(self, extra_degree: int) -> Measures:

@@ -10,13 +10,15 @@ from ufl import div, dot, grad
 from ufl.classes import Expr, Form
 
 from . import _terms as terms
-from ._boundaries import Region
+from ._boundaries import Boundaries
 from ._coefficients import Coefficients, degree_of
 from ._formulation import Formulation
 from ._geometry import longest_edge
+from ._markers import Region
 from ._matrices import Assembled
-from ._measures import Measures
+from ._measures import Measures, total
 from ._parallel import value_range
+from ._roots import quotient
 from ._state import Watch
 
 #: Eigenvalues below this fraction of a cell's largest belong to the kernel of a seminorm.
@@ -27,19 +29,25 @@ class TraceConstants:
     """T_1 and T_2 of each cell, from local eigenproblems. Zero away from the Dirichlet boundary."""
 
     def __init__(
-        self, V: fd.FunctionSpace, data: Coefficients, dirichlet: Region, on: Measures
+        self, V: fd.FunctionSpace, data: Coefficients, boundaries: Boundaries, on: Measures
     ) -> None:
         mesh, (u, w) = V.mesh(), _broken_arguments(V)
         a, n = data.a, ufl.FacetNormal(mesh)
         fluxes = terms.conormal_derivative(u, data, n) * terms.conormal_derivative(w, data, n)
         streamlines = dot(a, grad(u)) * dot(a, grad(w))
         self.T1, self.T2 = (fd.Function(fd.FunctionSpace(mesh, "DG", 0)) for _ in range(2))
+        conduction = quotient(fluxes, data.normal_diffusivity(n))
+        leaving = terms.on_outflow(1.0, a, n) * streamlines
+        crossed = [piece.patch for piece in boundaries.pieces if piece.dirichlet and not piece.wall]
         self._quotients = [
-            (self.T1, fluxes / data.normal_diffusivity(n), terms.diffusion(u, w, data)),
-            (self.T2, terms.on_outflow(1.0, a, n) * streamlines, streamlines),
+            (
+                self.T1,
+                on.boundary(conduction, boundaries.all_dirichlet),
+                terms.diffusion(u, w, data),
+            ),
+            (self.T2, total(on.boundary(leaving, patch) for patch in crossed), streamlines),
         ]
-        self._dirichlet, self._on = dirichlet, on
-        self._watch = Watch(mesh, a, data.kappa)
+        self._on, self._watch = on, Watch(mesh, a, data.kappa, n)
 
     def proven_beta(self, shape_factor: Expr) -> Expr:
         """β = 4 (T_1 + c_s² T_2)."""
@@ -48,12 +56,11 @@ class TraceConstants:
     @no_annotations
     def update(self) -> None:
         """Solve the eigenproblems, if the mesh, a or κ have changed."""
-        if self._dirichlet and self._watch.changed():
+        if self._watch.changed():
             for constant, above, below in self._quotients:
-                constant.dat.data[:] = largest_quotients(
-                    self._on.boundary(above, self._dirichlet), self._on.cells(below)
-                )
-                constant.create_block_variable()  # solves on the tape keep the earlier values
+                if not above.empty():
+                    constant.dat.data[:] = largest_quotients(above, self._on.cells(below))
+                    constant.create_block_variable()  # solves on the tape keep the earlier values
             self._watch.accept()
 
 
@@ -87,7 +94,8 @@ class StabilityReport:
     Dirichlet boundary, the two ratios of β are infinite.
     """
 
-    #: The least and the greatest cell Péclet number, with h the longest edge.
+    #: The least and the greatest cell Péclet number, with h the longest edge. It is infinite
+    #: on a cell with flow and no diffusion.
     peclet: tuple[float, float]
     #: The trace constant T_1 of each cell; zero away from the Dirichlet boundary.
     T1: fd.Function
@@ -101,6 +109,10 @@ class StabilityReport:
     tau_over_bound: float
     #: The L2 norm of h div(a) over that of a. The theorem asks for 0.
     divergence: float
+    #: The integral of max(−a·n, 0) over ``outlets``, or ``None``. The theorem asks for 0.
+    backflow: float | None = None
+    #: The integral of the magnitude of a·n over ``walls``, or ``None``. The theorem asks for 0.
+    wall_flow: float | None = None
 
     def __str__(self) -> str:
         rows = {
@@ -110,6 +122,8 @@ class StabilityReport:
             "τ_eff / proven bound": f"{self.tau_over_bound:.3g} at most (proof needs 1 or less)",
             "‖h div a‖ / ‖a‖": f"{self.divergence:.3g} (0 if a is solenoidal)",
         }
+        flows = {"backflow at outlets": self.backflow, "|a·n| on walls": self.wall_flow}
+        rows |= {k: f"{v:.3g} in all (proof needs 0)" for k, v in flows.items() if v is not None}
         return "\n".join(f"{name:24}{value}" for name, value in rows.items())
 
 
@@ -118,7 +132,7 @@ def stability_report(problem: Formulation) -> StabilityReport:
     """Return the report. Quantities that vary within a cell count by their mean over it."""
     mesh, data, on = problem.V.mesh(), problem.data, problem.measures
     dirichlet, h = problem.boundaries.all_dirichlet, longest_edge(mesh)
-    constants = TraceConstants(problem.V, data, dirichlet, on)
+    constants = TraceConstants(problem.V, data, problem.boundaries, on)
     constants.update()
     q = fd.TestFunction(constants.T1.function_space())
 
@@ -126,15 +140,21 @@ def stability_report(problem: Formulation) -> StabilityReport:
         return fd.assemble(form).dat.data_ro if form.integrals() else 0 * constants.T1.dat.data_ro
 
     def least_beta_over(bound: Expr) -> float:
-        given, needed = (per_cell(on.boundary(e * q, dirichlet)) for e in (problem.beta, bound))
+        beta = problem.parameters.beta
+        given, needed = (per_cell(on.boundary(e * q, dirichlet)) for e in (beta, bound))
         return value_range(mesh.comm, given[needed > 0] / needed[needed > 0])[0]
 
-    peclet = ufl.sqrt(dot(data.a, data.a)) * h / data.mean_diffusivity()
+    def flow(integrand: Expr, region: Region) -> float | None:
+        return fd.assemble(on.boundary(integrand, region)) if region else None
+
+    advection, kappa = ufl.sqrt(dot(data.a, data.a)) * h, data.mean_diffusivity()
+    peclet = per_cell(on.cells(quotient(advection, kappa) / ufl.CellVolume(mesh) * q))
+    undiffused = per_cell(on.cells(ufl.conditional(kappa > 0, 0, advection) * q)) > 0
     speed = fd.assemble(on.cells(dot(data.a, data.a)))
     varies = bool(ufl.domain.extract_domains(data.a))
     divergence = on.cells((h * div(data.a)) ** 2 if varies else ufl.zero())
     return StabilityReport(
-        peclet=value_range(mesh.comm, per_cell(on.cells(peclet / ufl.CellVolume(mesh) * q))),
+        peclet=value_range(mesh.comm, np.where(undiffused, np.inf, peclet)),
         T1=constants.T1,
         T2=constants.T2,
         beta_over_trace=least_beta_over(constants.T1),
@@ -143,6 +163,8 @@ def stability_report(problem: Formulation) -> StabilityReport:
         divergence=0.0
         if divergence.empty() or not speed
         else (fd.assemble(divergence) / speed) ** 0.5,
+        backflow=flow(terms.inflow(data.a, problem.n), problem.boundaries.outlets),
+        wall_flow=flow(abs(dot(data.a, problem.n)), problem.boundaries.walls),
     )
 
 

@@ -1,6 +1,5 @@
 """Notice when the numbers behind a form or an expression have changed."""
 
-import hashlib
 from collections.abc import Iterator
 
 import firedrake as fd
@@ -8,6 +7,7 @@ import numpy as np
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr, Form
+from ufl.domain import extract_domains
 
 from ._parallel import anywhere
 
@@ -34,20 +34,22 @@ class Watch:
 
     def __init__(self, mesh: fd.MeshGeometry, *objects: Expr | Form) -> None:
         self._comm = mesh.comm
-        self._inputs = [mesh.coordinates, *inputs(*objects)]
-        self._seen = self._accepted = b""
+        self._inputs = inputs(*objects)
+        if any(isinstance(o, Form) or extract_domains(o) for o in objects):
+            self._inputs.append(mesh.coordinates)
+        self._seen: list[np.ndarray] = []
+        self._accepted = False
 
     def changed(self) -> bool:
         """Return whether anything differs, on any rank, from what was last accepted."""
-        digest = hashlib.sha1(usedforsecurity=False)
-        for values in arrays(self._inputs):
-            digest.update(np.ascontiguousarray(values).data)
-        self._seen = digest.digest()
-        if not anywhere(self._comm, self._seen != self._accepted):
+        now = list(arrays(self._inputs))
+        same = self._accepted and all(map(np.array_equal, now, self._seen))
+        if not anywhere(self._comm, not same):
             return False
-        self._accepted = b""  # an update that fails halfway must be redone, whatever follows
+        self._seen = [values.copy() for values in now]
+        self._accepted = False  # an update that fails halfway must be redone, whatever follows
         return True
 
     def accept(self) -> None:
         """Record that whatever depends on the values last seen is up to date."""
-        self._accepted = self._seen
+        self._accepted = True

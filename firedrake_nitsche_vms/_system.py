@@ -22,6 +22,30 @@ from ._solvers import AutomaticSolver, SolveInfo
 from ._state import Watch
 
 
+class _SolveBlock(SolveVarFormBlock):
+    """A solve on the tape, which refuses a shape derivative that would be wrong."""
+
+    def evaluate_adj_component(
+        self, inputs: Any, adj_inputs: Any, variable: Any, *rest: Any
+    ) -> Any:
+        _refuse_shape_derivative(variable.output)
+        return super().evaluate_adj_component(inputs, adj_inputs, variable, *rest)
+
+    def evaluate_tlm_component(self, *arguments: Any) -> Any:
+        for variable in self.get_dependencies():
+            if variable.tlm_value is not None:
+                _refuse_shape_derivative(variable.output)
+        return super().evaluate_tlm_component(*arguments)
+
+
+def _refuse_shape_derivative(control: Any) -> None:
+    if isinstance(control, fd.MeshGeometry) and not control.is_piecewise_linear_simplex_domain():
+        raise NotImplementedError(
+            "A shape derivative needs straight intervals, triangles or tetrahedra. On other cells "
+            "UFL cannot differentiate the lengths in the stabilisation."
+        )
+
+
 class LinearSystem:
     """Assembles, checks and solves the steady problem. `blame` names the cause of a NaN."""
 
@@ -60,9 +84,7 @@ class LinearSystem:
         if annotate_tape():
             options = solver_preset("automatic") if automatic else options
             equation = self._bilinear == self._linear
-            block = SolveVarFormBlock(
-                equation, phi, solver_parameters=options, options_prefix=prefix
-            )
+            block = _SolveBlock(equation, phi, solver_parameters=options, options_prefix=prefix)
             get_working_tape().add_block(block)
             block.add_output(phi.create_block_variable())
         return phi, info
@@ -105,8 +127,16 @@ class LinearSystem:
 
     def _check(self, matrix: Assembled) -> None:
         self._require_finite(matrix.row_sizes)
-        if matrix.leaves_a_constant_free(transposed=self._problem.conservative):
-            way = "leave" if self._problem.conservative else "enter"
+        if anywhere(self._V.comm, matrix.row_sizes == 0):
+            raise ValueError(
+                "The problem has no unique solution: on a part of the mesh, nothing determines φ. "
+                "There, kappa must be positive, or the flow or the reaction must not vanish."
+            )
+        conservative = self._problem.conservative
+        if matrix.leaves_a_constant_free() or (
+            conservative and matrix.leaves_a_constant_free(transposed=True)
+        ):
+            way = "leave" if conservative else "enter"
             raise ValueError(
                 "The problem has no unique solution: nothing fixes the level of φ, on the mesh or "
                 f"on a separate piece of it. Give dirichlet, robin or reaction, or let fluid {way}."

@@ -36,14 +36,6 @@ def advection(u: Expr, w: Expr, a: Expr, conservative: bool) -> Expr:
     return -dot(a, grad(w)) * u if conservative else w * dot(a, grad(u))
 
 
-def boundary_advection(u: Expr, w: Expr, a: Expr, n: Expr, conservative: bool) -> Expr:
-    """⟨|a·n| w, u⟩ on the inflow, or on the outflow in conservative form.
-
-    Together with `advection`, either is the paper's B_A when div a = 0.
-    """
-    return (outflow(a, n) if conservative else inflow(a, n)) * w * u
-
-
 def diffusion(u: Expr, w: Expr, data: Coefficients) -> Expr:
     """(∇w, κ∇u)."""
     return dot(grad(w), data.kappa * grad(u))

@@ -14,6 +14,7 @@ os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
 os.environ.setdefault("MPIEXEC_TIMEOUT", "900")
 
 import firedrake as fd
+import irksome  # noqa: F401  (it must precede any form)
 import pytest
 
 # Open MPI marks the environment of a serial process, behind Python's back, so that it cannot

@@ -25,7 +25,7 @@ def problem(space, **changes):
         ({"neumann": {4: 0}}, r"given twice.*'on_boundary'.*neumann\[4\]"),
         ({"dirichlet": {2: 0}, "robin": {2: (1, 0)}}, r"given twice.*robin\[2\]"),
         ({"dirichlet": None, "robin": {2: (-1, 0)}}, r"robin\[2\] must be non-negative"),
-        ({"kappa": 0}, "kappa must be positive"),
+        ({"kappa": -1e-30}, "kappa must be positive or zero"),
         ({"kappa": -1 / fd.Constant(2)}, "kappa must be positive"),
         ({"kappa": [[1, 2], [2, 1]]}, "kappa must be symmetric positive definite"),
         ({"kappa": [[1, 0.1], [0, 1]]}, "kappa must be symmetric positive definite"),
@@ -100,7 +100,7 @@ def test_wrong_expressions(square, V, options):
     x, _ = fd.SpatialCoordinate(square)
     for changes, message in [
         ({"kappa": x - 0.5}, "kappa must be positive"),
-        ({"kappa": x}, "kappa must be positive"),
+        ({"kappa": x - 1e-9}, "kappa must be positive"),
         ({"kappa": fd.as_matrix([[1, 2 * x], [2 * x, 1]])}, "kappa must be symmetric positive"),
         ({"beta": x - 0.5}, "beta must be positive"),
         ({"f": fd.ln(x - 0.5)}, "f is NaN"),

@@ -1,0 +1,55 @@
+"""Roots and quotients that stay finite, with their derivatives, where their argument is zero.
+
+Both branches of a conditional may be evaluated, so the unused one gets a harmless argument.
+"""
+
+import ufl
+from ufl.classes import Expr, Power, Sqrt, Zero
+from ufl.core.base_form_operator import BaseFormOperator
+from ufl.corealg.map_dag import map_expr_dag
+
+
+def root(x: Expr) -> Expr:
+    """√x, with the derivative 0 at x = 0."""
+    return _unless(ufl.eq(x, 0), ufl.sqrt(_nonzero(x)))
+
+
+def quotient(x: Expr, y: Expr) -> Expr:
+    """x / y, and 0 where y = 0."""
+    return _unless(ufl.eq(y, 0), x / _nonzero(y))
+
+
+def inverse_root(x: Expr) -> Expr:
+    """1 / √x, and 0 where x = 0."""
+    return _unless(ufl.eq(x, 0), 1 / ufl.sqrt(_nonzero(x)))
+
+
+def with_safe_roots(expression: Expr) -> Expr:
+    """Return the same values, with the derivative of each root taken as 0 where the root is 0.
+
+    The derivative of |a| = √(a·a) is bounded, but in still fluid the chain rule makes it 0 / 0.
+    """
+
+    def visit(node: Expr, *operands: Expr) -> Expr:
+        if isinstance(node, BaseFormOperator):  # evaluated first, and never differentiated in x
+            return node
+        if isinstance(node, Sqrt):
+            return root(*operands)
+        if isinstance(node, Power) and not isinstance(operands[1], ufl.classes.IntValue):
+            x, p = operands
+            steep = ufl.And(ufl.eq(x, 0), ufl.And(ufl.gt(p, 0), ufl.lt(p, 1)))
+            return x**p if x.ufl_free_indices else _unless(steep, ufl.conditional(steep, 1, x) ** p)
+        unchanged = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
+        return node if unchanged else node._ufl_expr_reconstruct_(*operands)
+
+    return map_expr_dag(visit, expression, compress=False)
+
+
+def _nonzero(x: Expr) -> Expr:
+    return ufl.conditional(ufl.eq(x, 0), 1, x)
+
+
+def _unless(condition: Expr, value: Expr) -> Expr:
+    if isinstance(value, Zero):
+        return value
+    return ufl.conditional(condition, ufl.zero(*value.ufl_shape), value)
