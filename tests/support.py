@@ -33,3 +33,24 @@ def exact_parameters(P, h, a, kappa):
         z, mC = mpmath.mpf(a) * h / (2 * kappa), (2 * P - 1) * mpmath.binomial(2 * P - 2, P - 1)
         r = mpmath.sign(z) * mpmath.besseli(P + 0.5, abs(z)) / mpmath.besseli(P - 0.5, abs(z))
         return float(h * r / (2 * a * mC**2)), float(h * (1 - r) / (2 * mC))
+
+
+def with_marker(mesh, marker, where):
+    """Return `mesh` with a further marker, on the facets whose middle satisfies `where`."""
+    facets = fd.Function(fd.FunctionSpace(mesh, "HDiv Trace", 0))
+    facets.interpolate(fd.conditional(where(*fd.SpatialCoordinate(mesh)), 1, 0))
+    return fd.RelabeledMesh(mesh, [facets], [marker])
+
+
+def backward_euler(problem, u, t, dt, steps):
+    """Advance `u` and `t` with a difference quotient in the problem's residual."""
+    old = fd.Function(u)
+    rate = (u - old) / fd.Constant(dt)
+    F = problem.residual(u, fd.TestFunction(u.function_space()), time_derivative=rate)
+    solver = fd.NonlinearVariationalSolver(
+        fd.NonlinearVariationalProblem(F, u), solver_parameters={"snes_type": "ksponly"}
+    )
+    for _ in range(steps):
+        t.assign(float(t) + dt)
+        old.assign(u)
+        solver.solve()
