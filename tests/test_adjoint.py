@@ -108,3 +108,28 @@ def test_only_the_solve_is_on_the_tape(square, V, tape):
     assert tape.get_blocks() == []
     assert np.isfinite(problem.solve().dat.data_ro).all()
     assert len(tape.get_blocks()) == 1
+
+
+def shape_functional(mesh):
+    shift = fd.Function(mesh.coordinates.function_space())
+    mesh.coordinates.assign(mesh.coordinates + shift)
+    x = fd.SpatialCoordinate(mesh)
+    a = [1, 0.5, 0.3][: len(x)]
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    problem = NitscheVMSProblem(V, a, 0.05, 1, dirichlet={"on_boundary": x[0]})
+    phi = problem.solve()
+    J = fd.assemble(phi**2 * fd.dx) + problem.diffusive_flux(phi, 2) ** 2
+    pause_annotation()
+    nudge = fd.as_vector([fd.sin(3 * x[(i + 1) % len(x)] + x[i]) for i in range(len(x))])
+    return ReducedFunctional(J, Control(shift)), shift, fd.Function(shift).interpolate(nudge / 4)
+
+
+@pytest.mark.parametrize("make", [lambda: fd.UnitIntervalMesh(5), lambda: fd.UnitSquareMesh(4, 4)])
+def test_shape_derivative(make):
+    assert taylor_test(*shape_functional(make())) > 1.9
+
+
+def test_shape_derivative_on_quadrilaterals_is_refused():
+    functional, *_ = shape_functional(fd.UnitSquareMesh(3, 3, quadrilateral=True))
+    with pytest.raises(NotImplementedError, match="straight intervals, triangles or tetrahedra"):
+        functional.derivative()

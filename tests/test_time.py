@@ -65,3 +65,17 @@ def test_difference_quotient_tends_to_the_steady_solution(square, V):
         distances.append(distance(u, steady))
     assert distances[0] > 0.1
     assert distances[-1] < 1e-9
+
+
+@pytest.mark.parametrize("stage_type", ["deriv", "dirk"])
+def test_velocity_that_depends_on_time(square, V, stage_type):
+    t, dt, (x, _) = fd.Constant(0), fd.Constant(0.25), fd.SpatialCoordinate(square)
+    phi = x - t - t * t / 2
+    problem = NitscheVMSProblem(V, (1 + t, 0), 1e-3, dirichlet={"on_boundary": phi})
+    u = fd.Function(V).interpolate(phi)
+    F = problem.residual(u, fd.TestFunction(V), time_derivative=irksome.Dt(u))
+    scheme = irksome.GaussLegendre(2) if stage_type == "deriv" else irksome.LobattoIIIA(2)
+    stepper = irksome.TimeStepper(F, scheme, t, dt, u, stage_type=stage_type)
+    stepper.advance()
+    t.assign(dt)
+    assert fd.errornorm(phi, u) < 1e-11  # collocation is exact for this history
