@@ -20,7 +20,7 @@ def main() -> dict[str, float]:
     mesh = fd.RectangleMesh(48, 48, 1, 1, originX=-1, originY=-1)
     V, (x, y) = fd.FunctionSpace(mesh, "CG", 2), fd.SpatialCoordinate(mesh)
     a = (2 * y * (1 - x**2), -2 * x * (1 - y**2))
-    problem = NitscheVMSProblem(V, a, 1 / 200, dirichlet={HOT: 1, COLD: 0})
+    problem = NitscheVMSProblem(V, a, 1 / 200, dirichlet={HOT: 1, COLD: 0}, walls="on_boundary")
     phi = problem.solve()
     results = {
         "centre": fd.PointEvaluator(mesh, [(0, 0)]).evaluate(phi).item(),

@@ -22,7 +22,7 @@ def main() -> dict[float, float]:
     state, rayleigh = fd.Function(Z), fd.Constant(0)
     (u, p, T), (v, q, w) = fd.split(state), fd.TestFunctions(Z)
 
-    heat = NitscheVMSProblem(Q, u, 1, dirichlet={HOT: 1, COLD: 0})  # the other walls are insulated
+    heat = NitscheVMSProblem(Q, u, 1, dirichlet={HOT: 1, COLD: 0}, walls="on_boundary")
     momentum = dot(grad(u) * u, v) + PRANDTL * (inner(grad(u), grad(v)) - rayleigh * T * v[1])
     F = (momentum - p * div(v) - q * div(u)) * dx + heat.residual(T, w)
     constants = fd.VectorSpaceBasis(constant=True, comm=mesh.comm)

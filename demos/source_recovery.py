@@ -18,7 +18,7 @@ SENSORS = [(x, y) for x in (0.8, 0.95) for y in np.linspace(0.2, 0.9, 8)]
 def plume(V: fd.FunctionSpace, source: list[fd.Function]) -> fd.Function:
     (x, y), (x0, y0, strength) = fd.SpatialCoordinate(V.mesh()), source
     f = 50 * strength * fd.exp(-((x - x0) ** 2 + (y - y0) ** 2) / 0.005)
-    return NitscheVMSProblem(V, (1, 0), 0.01, f, dirichlet={1: 0}).solve()
+    return NitscheVMSProblem(V, (1, 0), 0.01, f, dirichlet={1: 0}, walls=(3, 4)).solve()
 
 
 def main() -> list[float]:

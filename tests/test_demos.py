@@ -1,5 +1,6 @@
 """Every demo runs, draws its picture and gets the right numbers."""
 
+import bent_channel
 import circular_hole
 import double_glazing
 import heated_cavity
@@ -20,6 +21,17 @@ def draws_a_picture(tmp_path, monkeypatch):
     plt.close("all")
     (picture,) = tmp_path.glob("*.png")
     assert plt.imread(picture).std() > 0.05
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_bent_channel_carries_off_the_heat_of_its_wall():
+    demo = bent_channel
+    heat = demo.HEATING * (2 * demo.LEG + np.pi / 2 * (demo.RADIUS + demo.WIDTH))
+    supplied, outlet, least = demo.main().values()
+    assert supplied == pytest.approx(heat, rel=1e-4)
+    rise = heat / (demo.RHO_C * demo.SPEED * demo.WIDTH)
+    assert outlet - demo.COLD == pytest.approx(rise, rel=2e-3)
+    assert least > demo.COLD - 0.1
 
 
 def test_circular_hole():
