@@ -8,10 +8,10 @@ The modules `plotting` and `theory` are public too, and are imported on their ow
 """
 
 from . import _version  # noqa: F401  (first, as it checks Firedrake's version)
-from ._presets import solver_preset
+from ._method.stability import StabilityReport
 from ._problem import NitscheVMSProblem
-from ._projector import NitscheProjector
-from ._solvers import SolveInfo
-from ._stability import StabilityReport
+from ._projection.projector import NitscheProjector
+from ._solvers.automatic import SolveInfo
+from ._solvers.presets import solver_preset
 
 __all__ = ["NitscheProjector", "NitscheVMSProblem", "SolveInfo", "StabilityReport", "solver_preset"]

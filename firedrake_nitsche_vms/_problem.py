@@ -10,19 +10,19 @@ import numpy as np
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr, Form, Zero
 
-from ._boundaries import Boundaries
-from ._bounds import checked_bounds
-from ._checks import Checks, not_finite
-from ._coefficients import Data, as_expression, coefficients, lagrange_space, scalar
-from ._fluxes import flux_form
-from ._formulation import Formulation
-from ._markers import Marker
-from ._measures import measures_for
-from ._parameters import checked_overrides, parameters
-from ._solvers import SolveInfo
-from ._stability import StabilityReport, TraceConstants, stability_report
-from ._state import inputs
-from ._system import LinearSystem
+from ._checks.values import Checks, not_finite
+from ._common.watch import inputs
+from ._drivers.steady import LinearSystem
+from ._inputs.boundaries import Boundaries
+from ._inputs.coefficients import Data, as_expression, coefficients, lagrange_space, scalar
+from ._inputs.markers import Marker
+from ._method.fluxes import flux_form
+from ._method.formulation import Formulation
+from ._method.measures import measures_for
+from ._method.parameters import checked_overrides, parameters
+from ._method.stability import StabilityReport, TraceConstants, stability_report
+from ._solvers.automatic import SolveInfo
+from ._solvers.inequality import checked_bounds
 
 
 class NitscheVMSProblem:

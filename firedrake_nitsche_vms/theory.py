@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
-from . import _exact
+from ._method import exact as _exact
 
 __all__ = ["exact_gamma", "exact_tau", "fine_scale_green"]
 

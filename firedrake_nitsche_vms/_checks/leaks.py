@@ -1,0 +1,198 @@
+"""Warn where the flow crosses the boundary in a way that the user is unlikely to mean."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+from pyadjoint import no_annotations
+from ufl.classes import Expr
+
+from .._common.parallel import anywhere, value_range
+from .._common.watch import Watch
+from .._inputs.boundaries import Piece
+from .._inputs.coefficients import uniform_value
+from .._inputs.facets import facet_nodes
+from .._inputs.markers import Patch
+from .._method import terms
+from .._method.formulation import Formulation
+from .._method.measures import Measures
+
+#: A normal velocity below this fraction of the flow's own speed is round-off.
+ROUND_OFF = 1e-8
+#: One below this fraction is what a polygon or a computed velocity leaves on a wall.
+LEAK = 0.2
+#: Flow through a wall is real once it is this share of the flow across the domain.
+REAL = 0.1
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What a flow through the boundary is measured against."""
+
+    speed: float  # the mean of |a|
+    diffusion: float  # the mean of κ, over the length of the domain
+    section: float  # the volume of the domain, over its length
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """Integrals over the facets of one marker, for each cell that has some, on all ranks."""
+
+    inflow: np.ndarray
+    outflow: np.ndarray
+    speed: np.ndarray
+    area: np.ndarray
+    conductance: np.ndarray  # κβ
+
+    def is_inflow(self, scales: Scales) -> bool:
+        """Return whether more enters than round-off explains."""
+        floor = self.speed + (scales.speed + scales.diffusion) * self.area
+        return bool((self.inflow > ROUND_OFF * floor).any())
+
+    def is_leak(self, scales: Scales) -> bool:
+        """Return whether fluid enters slowly and leaves again, or enters at a bare graze."""
+        entering, inflow = self.inflow > 0, self.inflow.sum()
+        usual = np.maximum(self.speed, scales.speed * self.area)[entering].sum()
+        both_ways = self.outflow.sum() > LEAK * inflow and inflow < LEAK * usual
+        grazing = inflow < LEAK**2 * self.speed[entering].sum()
+        return self.is_inflow(scales) and bool(both_ways or grazing)
+
+    def is_real(self, scales: Scales) -> bool:
+        """Return whether much crosses, in sum or steeply. A polygon's facets each sum to 0."""
+        net = self.outflow - self.inflow
+        steep = abs(net) > LEAK * np.maximum(self.speed, scales.speed * self.area)
+        flow = max(abs(net.sum()), abs(net[steep]).sum())
+        return bool(flow > (REAL * scales.speed + ROUND_OFF * scales.diffusion) * scales.section)
+
+
+class LeakWarnings:
+    """Warns once for each marker of a problem. It is collective, and warns on all ranks."""
+
+    def __init__(self, problem: Formulation) -> None:
+        self._problem, self._mesh = problem, problem.V.mesh()
+        self._assemblers: dict[str, object] = {}
+        self._warned: set[tuple[str, str]] = set()
+
+    @no_annotations
+    def check(self) -> None:
+        """Look at the flow, if it has changed."""
+        if not self._suspects or not self._watch.changed():
+            return
+        scales = None
+        for key, (marker, patch, piece) in self._suspects.items():
+            if key in self._warned or self._plainly_harmless(patch, piece):
+                continue
+            crossing = Crossing(*self._integrals(str(key), self._on_facets, patch))
+            if not (crossing.inflow.any() or (piece.wall and crossing.outflow.any())):
+                continue
+            scales = scales or self._scales()
+            if message := self._complaint(marker, piece, crossing, scales):
+                warn(message)
+                self._warned.add(key)
+        self._watch.accept()
+
+    @cached_property
+    def _watch(self) -> Watch:
+        return Watch(self._mesh, self._problem.data.a, self._problem.n)
+
+    @cached_property
+    def _suspects(self) -> dict[tuple[str, str], tuple[int | str | None, Patch, Piece]]:
+        """The markers to look at. None stands for facets that have no marker."""
+        return {(repr(m), str(p.patch)): (m, patch, p) for m, patch, p in self._by_marker()}
+
+    def _by_marker(self) -> Iterator[tuple[int | str | None, Patch, Piece]]:
+        for piece in self._problem.boundaries.pieces:
+            drift_is_meant = piece.wall and self._problem.conservative and not piece.dirichlet
+            if piece.outlet or drift_is_meant or (piece.dirichlet and not piece.wall):
+                continue
+            markers, unmarked = self._problem.boundaries.markers.split(piece.patch)
+            yield from ((marker, {marker: 1}, piece) for marker in markers)
+            if unmarked:
+                yield None, unmarked, piece
+
+    def _complaint(
+        self, marker: int | str | None, piece: Piece, crossing: Crossing, scales: Scales
+    ) -> str | None:
+        where = "boundary facets that have no marker" if marker is None else f"marker {marker!r}"
+        name = "m" if marker is None else repr(marker)
+        inflow, outflow = crossing.inflow.sum(), crossing.outflow.sum()
+        rates = f"(inflow {inflow:.3g}, outflow {outflow:.3g}, as integrals of |a·n|)"
+        if piece.wall:
+            held_by_diffusion = inflow < crossing.conductance.sum()
+            if not crossing.is_real(scales) or (self._problem.conservative and held_by_diffusion):
+                return None
+            return (
+                f"The flow crosses {where}, although it is in walls {rates}. Take an inlet or an "
+                "outlet out of walls. For drift against a closed wall, write conservative=True."
+            )
+        write = "Give them a marker m, and write" if marker is None else "Write"
+        cure = f"{write} walls={name} for a wall, or outlets={name} for an outlet with backflow"
+        if piece.condition.kind == "unlisted" and crossing.is_inflow(scales):
+            return (
+                f"Fluid with φ = 0 enters through {where}, for lack of a condition {rates}. "
+                f"{cure}. For an inlet of clean fluid, write neumann={{{name}: 0}}."
+            )
+        if piece.condition.kind != "unlisted" and crossing.is_leak(scales):
+            value = "the ambient value" if piece.condition.kind == "robin" else "φ = 0"
+            return (
+                f"Fluid with {value} seems to leak in through {where}, in {piece.condition.name} "
+                f"{rates}. {cure}; the data stay as they are."
+            )
+        return None
+
+    def _plainly_harmless(self, patch: Patch, piece: Piece) -> bool:
+        """Return whether a uniform flow is seen not to cross `patch`. This needs no kernel."""
+        a = uniform_value(self._problem.data.a)
+        if a is None:
+            return False
+        mask = self._problem.boundaries.markers.mask(patch)
+        a_n = facet_nodes(self._problem.V, mask).normal @ a
+        crossing = abs(a_n) if piece.wall else -a_n
+        return not anywhere(self._mesh.comm, crossing > ROUND_OFF * np.linalg.norm(a))
+
+    @cached_property
+    def _on_facets(self) -> list[Expr]:
+        data, n = self._problem.data, self._problem.n
+        conductance = data.normal_diffusivity(n) * self._problem.parameters.beta
+        speed = ufl.sqrt(ufl.dot(data.a, data.a))
+        wanted = self._problem.conservative and self._problem.boundaries.walls
+        flows = [terms.inflow(data.a, n), ufl.max_value(ufl.dot(data.a, n), 0)]
+        return [*flows, speed, 1, conductance if wanted else 0]
+
+    def _scales(self) -> Scales:
+        data, x = self._problem.data, self._mesh.coordinates.dat.data_ro
+        integrands = [ufl.sqrt(ufl.dot(data.a, data.a)), data.mean_diffusivity(), 1]
+        speed, kappa, volume = self._integrals("cells", integrands, None).sum(axis=1)
+        columns = x.reshape(-1, self._mesh.geometric_dimension).T
+        length = max(np.ptp(value_range(self._mesh.comm, column)) for column in columns)
+        return Scales(speed / volume, kappa / volume / length, volume / length)
+
+    def _integrals(self, key: str, integrands: list[Expr], patch: Patch | None) -> np.ndarray:
+        """Return a row for each integrand: its integrals by cell over `patch`, or by rank."""
+        if key not in self._assemblers:
+            q = fd.TestFunction(fd.VectorFunctionSpace(self._mesh, "DG", 0, dim=len(integrands)))
+            on = Measures(self._mesh, 2, self._problem.measures.facet_degree)
+            integrand = ufl.dot(ufl.as_vector(integrands), q)
+            form = on.cells(integrand) if patch is None else on.boundary(integrand, patch)
+            self._assemblers[key] = get_assembler(form)
+        values = self._assemblers[key].assemble().dat.data_ro  # type: ignore[attr-defined]
+        values = values.sum(axis=0, keepdims=True) if patch is None else values[values[:, 3] > 0]
+        return np.concatenate(self._mesh.comm.allgather(values)).T
+
+
+def warn(message: str) -> None:
+    """Issue a UserWarning at the first line outside this package and the decorators around it."""
+    package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
+    while frame.f_back and (
+        frame.f_code.co_filename.startswith(package)
+        or frame.f_globals["__name__"].startswith(("pyadjoint", "contextlib"))
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -1,0 +1,167 @@
+"""Checks on the values of the data. They compile a kernel only where NumPy cannot decide."""
+
+import operator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import no_annotations
+from ufl.algorithms import extract_coefficients
+from ufl.classes import Expr, Form
+from ufl.domain import extract_domains
+
+from .._common.parallel import anywhere
+from .._common.watch import Watch, arrays, inputs
+from .._inputs.coefficients import uniform_value
+from .._inputs.markers import Region
+from .._inputs.roots import quotient
+from .._method.formulation import Formulation
+from .._method.measures import Measures, total
+from .leaks import LeakWarnings
+
+#: The skew part or negative eigenvalue of κ, relative to its size, that counts as round-off.
+TENSOR_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True)
+class Datum:
+    """An argument of the user's, where it is evaluated, and the sign that it must have."""
+
+    name: str
+    value: Expr
+    cells: bool
+    region: Region
+    sign: str = ""  # "positive", words for a sign that admits zero, or "" for any
+
+
+class Checks:
+    """The checks on one problem's data. They are collective and leave nothing on the tape."""
+
+    def __init__(self, problem: Formulation, overrides: dict[str, Expr]) -> None:
+        self._mesh, self._measures = problem.V.mesh(), problem.measures
+        self._data = [(d, Watch(self._mesh, d.value)) for d in _data_of(problem, overrides)]
+        self.leaks = LeakWarnings(problem)
+
+    def at_construction(self) -> None:
+        """Check all but expressions of Functions, which may be unknowns that have no value yet."""
+        self._run(lambda v: isinstance(v, fd.Function) or not extract_coefficients(v))
+
+    def before_use(self) -> None:
+        """Check what has changed, as far as that is cheap, and warn of leaks."""
+        self._run(lambda _: True)
+        self.leaks.check()
+
+    @no_annotations
+    def _run(self, ready: Callable[[Expr], bool]) -> None:
+        for datum, watch in self._data:
+            if ready(datum.value) and watch.changed():
+                require_finite_inputs(datum.name, datum.value, self._mesh)
+                if not extract_domains(datum.value):
+                    self._require_finite(datum)
+                if datum.sign and not self._has_sign(datum):
+                    self._require_finite(datum)
+                    raise _wrong_sign(datum)
+                watch.accept()
+
+    @no_annotations
+    def blame(self) -> None:
+        """Raise for the first argument that is not finite at a quadrature point.
+
+        This costs kernels for every argument, so it runs only once a NaN has shown up.
+        """
+        for datum, _ in self._data:
+            self._require_finite(datum)
+
+    def _require_finite(self, datum: Datum) -> None:
+        if uniform_value(datum.value) is None:
+            # Not a square, which the compiler would cancel against a square root.
+            size = sum(abs(datum.value[index]) for index in np.ndindex(datum.value.ufl_shape))
+            form = _integral(size, datum, self._measures)
+            if not form.empty() and not np.isfinite(fd.assemble(form)):
+                raise not_finite(datum.name)
+
+    def _has_sign(self, datum: Datum) -> bool:
+        value, strict = datum.value, datum.sign == "positive"
+        signed = operator.gt if strict else operator.ge
+        if (values := uniform_value(value)) is not None:
+            if values.ndim < 2:
+                return bool(signed(values, 0))
+            slack = TENSOR_TOLERANCE * abs(values).max()
+            least = np.linalg.eigvalsh(values).min() + (0 if strict else slack)
+            return bool(abs(values - values.T).max() <= slack and signed(least, 0))
+        if _bounded_by_nodes(value) and not anywhere(
+            self._mesh.comm, ~signed(value.dat.data_ro, 0)
+        ):
+            return True
+        good = _definite(value, strict) if value.ufl_shape else signed(value, 0)
+        form = _integral(ufl.conditional(good, 0.0, 1.0), datum, self._measures)
+        return form.empty() or fd.assemble(form) == 0
+
+
+def _data_of(problem: Formulation, overrides: dict[str, Expr]) -> Iterator[Datum]:
+    data, everywhere = problem.data, problem.boundaries.everywhere
+    dirichlet = problem.boundaries.all_dirichlet
+    kappa_sign = "positive" if problem.model == "exact" else "positive or zero"
+    yield Datum("a (the velocity)", data.a, True, everywhere)
+    yield Datum("kappa", data.kappa, True, dirichlet, kappa_sign)
+    yield Datum("f", data.f, True, ())
+    yield Datum("reaction", data.reaction, True, ())
+    for c in problem.boundaries.conditions:
+        yield Datum(c.name, c.value + c.supply, False, c.region)
+    for c in problem.boundaries.robin:
+        yield Datum(f"The coefficient in {c.name}", c.transfer, False, c.region, "non-negative")
+    for name, value in overrides.items():
+        on_facets = name in ("beta", "gamma")
+        sign = "non-negative" if name in ("tau", "gamma") else "positive"
+        yield Datum(name, value, not on_facets, dirichlet if on_facets else (), sign)
+
+
+def _integral(integrand: Expr, datum: Datum, on: Measures) -> Form:
+    cells = [on.cells(integrand)] if datum.cells else []
+    return total([*cells, on.boundary(integrand, datum.region)])
+
+
+def _bounded_by_nodes(value: Expr) -> bool:
+    """Return whether `value` is a scalar Function that stays between its nodal values."""
+    if not isinstance(value, fd.Function) or value.ufl_shape:
+        return False
+    element = value.ufl_element()
+    return np.max(element.degree()) == (1 if element in ufl.H1 else 0)
+
+
+def _definite(tensor: Expr, strict: bool) -> Expr:
+    """Return the condition that a tensor is symmetric, and positive definite or semidefinite."""
+    d, size = tensor.ufl_shape[0], ufl.sqrt(ufl.inner(tensor, tensor))
+    scaled, skew = quotient(tensor, size), quotient(ufl.skew(tensor), size)
+    # The eigenvalues have the sign that all coefficients of the characteristic polynomial have.
+    invariants = [ufl.tr(scaled), ufl.tr(scaled) ** 2 - ufl.inner(scaled, scaled), ufl.det(scaled)]
+    good = ufl.inner(skew, skew) <= TENSOR_TOLERANCE**2
+    for invariant in invariants[:d]:
+        good = ufl.And(good, invariant > (0 if strict else -TENSOR_TOLERANCE))
+    return good
+
+
+def require_finite_inputs(name: str, value: Expr, mesh: fd.MeshGeometry) -> None:
+    """Raise if a Function or Constant in `value` holds NaN or infinity."""
+    if anywhere(mesh.comm, [not np.isfinite(array).all() for array in arrays(inputs(value))]):
+        raise not_finite(name)
+
+
+def not_finite(name: str) -> ValueError:
+    """Return the error for data that are not finite."""
+    return ValueError(
+        f"{name} is NaN or infinite somewhere. Give finite values, and look for a division by "
+        "zero, an overflow, or the root or logarithm of a negative number."
+    )
+
+
+def _wrong_sign(datum: Datum) -> ValueError:
+    sign = datum.sign
+    if datum.value.ufl_shape:
+        sign = "symmetric positive definite" + ("" if sign == "positive" else " or semidefinite")
+    where = "in the domain" if datum.cells else "on its part of the boundary"
+    return ValueError(
+        f"{datum.name} must be {sign} everywhere {where}, but is not; change its values."
+    )

@@ -1,0 +1,1 @@
+"""A private part of the package."""

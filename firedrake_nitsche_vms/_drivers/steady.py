@@ -1,0 +1,156 @@
+"""A linear system that is solved again and again, reusing whatever has not changed."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.adjoint_utils.blocks import SolveVarFormBlock
+from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
+from petsctools import flatten_parameters
+from pyadjoint import annotate_tape, get_working_tape, stop_annotating
+
+from .._common.parallel import anywhere
+from .._common.watch import Watch
+from .._method.formulation import Formulation
+from .._solvers.automatic import AutomaticSolver, SolveInfo
+from .._solvers.ilu import Unknowns
+from .._solvers.inequality import Bounds, solve_inequality
+from .._solvers.matrices import Assembled
+from .._solvers.presets import solver_preset
+from .configured import ConfiguredSolver
+
+
+class _SolveBlock(SolveVarFormBlock):
+    """A solve on the tape, which refuses a shape derivative that would be wrong."""
+
+    def evaluate_adj_component(
+        self, inputs: Any, adj_inputs: Any, variable: Any, *rest: Any
+    ) -> Any:
+        _refuse_shape_derivative(variable.output)
+        return super().evaluate_adj_component(inputs, adj_inputs, variable, *rest)
+
+    def evaluate_tlm_component(self, *arguments: Any) -> Any:
+        for variable in self.get_dependencies():
+            if variable.tlm_value is not None:
+                _refuse_shape_derivative(variable.output)
+        return super().evaluate_tlm_component(*arguments)
+
+
+def _refuse_shape_derivative(control: Any) -> None:
+    if isinstance(control, fd.MeshGeometry) and not control.is_piecewise_linear_simplex_domain():
+        raise NotImplementedError(
+            "A shape derivative needs straight intervals, triangles or tetrahedra. On other cells "
+            "UFL cannot differentiate the lengths in the stabilisation."
+        )
+
+
+class LinearSystem:
+    """Assembles, checks and solves the steady problem. `blame` names the cause of a NaN."""
+
+    def __init__(self, problem: Formulation, blame: Callable[[], None]) -> None:
+        self._problem, self._V, self._blame = problem, problem.V, blame
+        self._bilinear, self._linear = problem.bilinear_form(), problem.linear_form()
+        # Kept, because UFL orders Constants by value: preparing a form anew could recompile it.
+        self._matrix_assembler = get_assembler(self._bilinear, mat_type="aij")
+        self._load_assembler = get_assembler(self._linear)
+        self._matrix: Any = None
+        self._matrix_watch = Watch(self._V.mesh(), self._bilinear)
+        self._automatic = AutomaticSolver(Unknowns(self._V))
+        self._configured: ConfiguredSolver | None = None
+
+    def solve(
+        self, parameters: Mapping[str, Any] | None, prefix: str | None, bounds: Bounds | None
+    ) -> tuple[fd.Function, SolveInfo]:
+        """Return a new solution and how it was found, and record the solve for adjoints."""
+        if parameters is not None and not isinstance(parameters, Mapping):
+            raise TypeError(
+                f"solver_parameters is a {type(parameters).__name__}; give a dict of PETSc "
+                "options, such as solver_preset('direct')."
+            )
+        if bounds is not None and annotate_tape():
+            raise ValueError(
+                "A solve with bounds cannot be differentiated; pause_annotation() first."
+            )
+        automatic = parameters is None and prefix is None
+        options = flatten_parameters(dict(parameters or {}))
+        phi = fd.Function(self._V, name="phi")
+        with stop_annotating():
+            if automatic or bounds is not None:
+                info = self._solve_assembled(phi, bounds, options, prefix)
+            else:
+                info = self._solve_configured(phi, options, prefix)
+        if annotate_tape():
+            options = solver_preset("automatic") if automatic else options
+            equation = self._bilinear == self._linear
+            block = _SolveBlock(equation, phi, solver_parameters=options, options_prefix=prefix)
+            get_working_tape().add_block(block)
+            block.add_output(phi.create_block_variable())
+        return phi, info
+
+    def _solve_assembled(
+        self, phi: fd.Function, bounds: Bounds | None, options: dict[str, Any], prefix: str | None
+    ) -> SolveInfo:
+        self._update_matrix()
+        with self._load().dat.vec_ro as b, phi.dat.vec_wo as x:
+            info = self._automatic.solve(b, x)
+            if bounds is not None:
+                info = (
+                    solve_inequality(self._V, self._matrix.petscmat, b, x, bounds, options, prefix)
+                    or info
+                )
+        return info
+
+    def _solve_configured(
+        self, phi: fd.Function, options: dict[str, Any], prefix: str | None
+    ) -> SolveInfo:
+        if self._configured is None or not self._configured.has(options, prefix):
+            self._configured = ConfiguredSolver(self._bilinear, self._linear, options, prefix)
+        self._load()
+        if not self._problem.boundaries.all_dirichlet:
+            self._update_matrix()  # for its checks, which otherwise wait for Firedrake's matrix
+        try:
+            return self._configured.solve(phi, self._check)
+        except (fd.ConvergenceError, PETSc.Error):
+            self._configured = None
+            self._blame()
+            raise
+
+    def _update_matrix(self) -> None:
+        if self._matrix_watch.changed():
+            self._matrix = self._matrix_assembler.assemble(tensor=self._matrix)
+            matrix = Assembled(self._matrix.petscmat)
+            self._check(matrix)
+            self._automatic.set_matrix(matrix)
+            self._matrix_watch.accept()
+
+    def _check(self, matrix: Assembled) -> None:
+        self._require_finite(matrix.row_sizes)
+        if anywhere(self._V.comm, matrix.row_sizes == 0):
+            raise ValueError(
+                "The problem has no unique solution: on a part of the mesh, nothing determines φ. "
+                "There, kappa must be positive, or the flow or the reaction must not vanish."
+            )
+        conservative = self._problem.conservative
+        if matrix.leaves_a_constant_free() or (
+            conservative and matrix.leaves_a_constant_free(transposed=True)
+        ):
+            way = "leave" if conservative else "enter"
+            raise ValueError(
+                "The problem has no unique solution: nothing fixes the level of φ, on the mesh or "
+                f"on a separate piece of it. Give dirichlet, robin or reaction, or let fluid {way}."
+            )
+
+    def _load(self) -> fd.Cofunction:
+        load = self._load_assembler.assemble()
+        self._require_finite(load.dat.data_ro)
+        return load
+
+    def _require_finite(self, values: np.ndarray) -> None:
+        if anywhere(self._V.comm, ~np.isfinite(values)):
+            self._blame()
+            raise ValueError(
+                "The assembled system is NaN or infinite, although the data are finite. "
+                "Look for cells of zero volume, or data without a finite derivative."
+            )

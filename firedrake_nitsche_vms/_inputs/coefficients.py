@@ -1,0 +1,195 @@
+"""Turn the user's space and data into UFL of the right shape on the right mesh."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
+from pyadjoint import AdjFloat
+from ufl.algorithms import expand_derivatives, extract_arguments
+from ufl.classes import Argument, Expr, FixedIndex, Indexed, Zero
+from ufl.core.base_form_operator import BaseFormOperator
+from ufl.domain import extract_domains
+
+from .roots import root, with_safe_roots
+
+#: A number, a tuple, an array, a Constant, a Function or a UFL expression.
+Data = Any
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The coefficients of a·∇φ − div(κ∇φ) + σφ = f."""
+
+    a: Expr
+    kappa: Expr
+    f: Expr
+    reaction: Expr
+
+    def normal_diffusivity(self, n: Expr) -> Expr:
+        """Return n·κn, which is κ itself for a scalar."""
+        return ufl.dot(n, self.kappa * n) if self.kappa.ufl_shape else self.kappa
+
+    def mean_diffusivity(self) -> Expr:
+        """Return the root mean square of κ's eigenvalues, which is κ itself for a scalar."""
+        if not self.kappa.ufl_shape:
+            return self.kappa
+        return root(ufl.inner(self.kappa, self.kappa) / self.kappa.ufl_shape[0])
+
+
+def lagrange_space(V: Any) -> WithGeometry:
+    """Return V as a space of its own, or raise unless it is scalar continuous Lagrange."""
+    cure = 'use FunctionSpace(mesh, "CG", degree), or one such component of a mixed space'
+    if not isinstance(V, WithGeometry):
+        raise TypeError(f"V is a {type(V).__name__}, not a function space; {cure}.")
+    if len(V) > 1 or V.value_shape:
+        raise ValueError(f"V is vector-valued or mixed, but the unknown is a scalar; {cure}.")
+    element = V.ufl_element()
+    factors = getattr(element, "factor_elements", [element])
+    if any(factor.family() not in ("Lagrange", "Q") for factor in factors):
+        raise ValueError(f"V has the element {element}, which is not continuous Lagrange; {cure}.")
+    nodal = V.finat_element.has_pointwise_dual_basis
+    if V.boundary_set or V.finat_element.complex.is_macrocell() or not nodal:
+        raise ValueError(f"V is restricted, or a macro or integral variant of Lagrange; {cure}.")
+    if V.mesh().extruded and np.ndim(V.mesh().layers):
+        raise ValueError("V's mesh has variable layers; extrude it by one number of layers.")
+    return V if V.index is None and V.component is None else V.collapse()
+
+
+def degree_of(V: WithGeometry) -> int:
+    """Return the polynomial degree P: on an extruded mesh, the higher of the two."""
+    return int(np.max(V.ufl_element().degree()))
+
+
+def as_expression(name: str, value: Data, mesh: fd.MeshGeometry) -> Expr:
+    """Return `value` as UFL. Numbers become Constants, so that they never recompile a form."""
+    if isinstance(value, AdjFloat):  # a Constant would drop it from the tape
+        return fd.Function(fd.FunctionSpace(mesh, "R", 0)).assign(value)
+    if isinstance(value, Zero):
+        value = np.zeros(value.ufl_shape)
+    if isinstance(value, Expr):
+        if any(domain is not mesh for domain in _meshes_of(value)):
+            raise ValueError(f"{name} lives on another mesh than V; interpolate it onto V's mesh.")
+        return value
+    if isinstance(value, np.ndarray) and value.ndim < 3 and value.size <= 9:
+        value = value.tolist()  # its entries may be UFL
+    if isinstance(value, tuple | list):
+        entries = [as_expression(name, entry, mesh) for entry in value]
+        if len({entry.ufl_shape for entry in entries}) != 1:
+            raise ValueError(f"{name} is empty or ragged; give a vector or a square matrix.")
+        if _holds_ufl(value):
+            return ufl.as_tensor(entries)
+    if np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(
+            f"{name} is a {type(value).__name__}; give real numbers, a Constant, a Function "
+            "or a UFL expression, such as one of SpatialCoordinate(mesh)."
+        )
+    return fd.Constant(value)
+
+
+def _meshes_of(expression: Expr) -> Iterator[fd.MeshGeometry]:
+    """Yield the meshes on which the terminals of `expression` are evaluated."""
+    waiting, seen = [expression], set()
+    while waiting:
+        node = waiting.pop()
+        if id(node) in seen:
+            continue
+        seen.add(id(node))
+        if isinstance(node, BaseFormOperator):  # a symbolic interpolation, from any mesh
+            yield node.ufl_function_space().mesh()
+        elif (part := _part_of_mixed_space(node)) is not None:
+            yield part.mesh()
+        elif node.ufl_operands:
+            waiting += node.ufl_operands
+        else:
+            yield from extract_domains(node)
+
+
+def _part_of_mixed_space(node: Expr) -> WithGeometry | None:
+    """Return the space of a component from `split`. Its siblings may live on other meshes."""
+    if not isinstance(node, Indexed):
+        return None
+    whole, (index, *_) = node.ufl_operands
+    if not isinstance(whole, fd.Function | Argument) or not isinstance(index, FixedIndex):
+        return None
+    if len(whole.function_space()) == 1:
+        return None
+    return [part for part in whole.function_space() for _ in range(part.value_size)][int(index)]
+
+
+def uniform_value(expression: Expr) -> np.ndarray | None:
+    """Return the finite value of an expression of numbers and Constants, without a kernel.
+
+    None decides nothing: Python's evaluation fails on much that Firedrake assembles.
+    """
+    if isinstance(expression, fd.Constant):
+        values = expression.dat.data_ro
+    elif extract_domains(expression):
+        return None
+    else:
+        try:
+            with np.errstate(all="raise"):
+                lowered, indices = expand_derivatives(expression), np.ndindex(expression.ufl_shape)
+                values = np.array([lowered((), component=index) for index in indices])
+        except Exception:
+            return None
+    if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        return None
+    return values.reshape(expression.ufl_shape)
+
+
+def _holds_ufl(value: Data) -> bool:
+    if isinstance(value, tuple | list):
+        return any(map(_holds_ufl, value))
+    return isinstance(value, Expr | AdjFloat)
+
+
+def _shaped(
+    name: str, value: Data, mesh: fd.MeshGeometry, shapes: list[tuple[int, ...]], expected: str
+) -> Expr:
+    expression = as_expression(name, value, mesh)
+    if expression.ufl_shape not in shapes:
+        raise ValueError(f"{name} has shape {expression.ufl_shape}; give {expected}.")
+    if any(isinstance(argument, Argument) for argument in extract_arguments(expression)):
+        raise ValueError(f"{name} contains a test or trial function; use a Function instead.")
+    return expression
+
+
+def scalar(name: str, value: Data, mesh: fd.MeshGeometry) -> Expr:
+    """Return scalar data."""
+    return _shaped(name, value, mesh, [()], "a scalar")
+
+
+def scalar_or_zero(name: str, value: Data, mesh: fd.MeshGeometry) -> Expr:
+    """Return scalar data, with a plain 0 as UFL's zero, so that its term is never compiled."""
+    return Zero() if _is_plain_zero(value) else scalar(name, value, mesh)
+
+
+def _is_plain_zero(value: Data) -> bool:
+    return (type(value) in (int, float) and value == 0) or (
+        isinstance(value, Zero) and not value.ufl_shape
+    )
+
+
+def coefficients(
+    mesh: fd.MeshGeometry, a: Data, kappa: Data, f: Data, reaction: Data
+) -> Coefficients:
+    """Return the equation's coefficients, checked for type, shape and mesh."""
+    d = mesh.geometric_dimension
+    velocity = _shaped(
+        "a (the velocity)",
+        np.zeros(d) if _is_plain_zero(a) else a,
+        mesh,
+        [(1,), ()] if d == 1 else [(d,)],
+        f"a vector of length {d}, the dimension of the mesh",
+    )
+    given = (
+        velocity if velocity.ufl_shape else ufl.as_vector([velocity]),
+        _shaped("kappa", kappa, mesh, [(), (d, d)], f"a scalar or a {d} by {d} tensor"),
+        scalar_or_zero("f", f, mesh),
+        scalar_or_zero("reaction", reaction, mesh),
+    )
+    return Coefficients(*map(with_safe_roots, given))

@@ -1,0 +1,135 @@
+"""Boundary markers: which exist, and which facets they hold."""
+
+from collections import Counter
+from itertools import combinations, product
+from numbers import Integral
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from .._common.parallel import anywhere
+
+#: An id, "on_boundary", "top", "bottom", or a tuple of these.
+Marker = int | str | tuple[int | str, ...]
+#: Markers that are known to exist and to share no facet.
+Region = tuple[int | str, ...]
+#: Facets as a signed sum of markers. "on_boundary" less some ids is how unmarked ones are named.
+Patch = dict[int | str, int]
+
+ENDS = ("bottom", "top")
+
+
+class Markers:
+    """The markers of a mesh. As for DirichletBC, "on_boundary" leaves out "top" and "bottom"."""
+
+    def __init__(self, mesh: fd.MeshGeometry) -> None:
+        self._comm = mesh.comm
+        exterior, plex = mesh.exterior_facets, mesh.topology_dm
+        # The ends of an extruded mesh are not facets of its base, so each gets one token.
+        tokens = np.concatenate([exterior.facets, [-1, -2]])
+        self._masks: dict[int | str, np.ndarray] = {}
+        self._interior = set()
+        for marker in map(int, exterior.unique_markers):
+            here = plex.getStratumSize("Face Sets", marker) > 0
+            mask = np.isin(tokens, plex.getStratumIS("Face Sets", marker).indices if here else [])
+            if anywhere(self._comm, mask):
+                self._masks[marker] = mask
+            else:
+                self._interior.add(marker)
+        self._masks["on_boundary"] = tokens >= 0
+        ends = ENDS if mesh.extruded and not mesh.extruded_periodic else ()
+        for number, end in enumerate(ends):
+            self._masks[end] = tokens == -1 - number
+        self._has_sides = anywhere(self._comm, len(exterior.facets))
+        self.everywhere = self.region("", ("on_boundary", *ends))
+
+    def region(self, name: str, marker: Any) -> Region:
+        """Return `marker` as a region, or raise with `name` as the argument at fault."""
+        parts = tuple(marker) if isinstance(marker, tuple | list) else (marker,)
+        known = f"the mesh's boundary markers are {', '.join(map(repr, self._masks))}"
+        if not parts:
+            raise ValueError(f"{name} has an empty tuple of markers; {known}.")
+        for part in parts:
+            if isinstance(part, bool) or not isinstance(part, Integral | str):
+                raise TypeError(f"{name} has the marker {part!r}, neither id nor name; {known}.")
+            if part in self._interior:
+                raise ValueError(
+                    f"{name} has the marker {part}, which holds interior facets only. Conditions "
+                    "and fluxes need the boundary: cut the mesh there, or solve on a Submesh of "
+                    f"one side. For a source on it, add a dS term to residual(). Here {known}."
+                )
+            if part not in self._masks:
+                raise ValueError(f"{name} has the unknown marker {part!r}; {known}.")
+        region = tuple(part if isinstance(part, str) else int(part) for part in parts)
+        for first, second in combinations(region, 2):
+            self.require_apart(name, (first,), name, (second,))
+        return tuple(part for part in region if part != "on_boundary" or self._has_sides)
+
+    def require_apart(self, name: str, region: Region, other_name: str, other: Region) -> None:
+        """Raise if the two regions share a facet."""
+        for first, second in product(region, other):
+            if self.overlap((first,), (second,)):
+                raise ValueError(
+                    f"Part of the boundary is given twice: as marker {first!r} in {name} and as "
+                    f"{second!r} in {other_name}. List each part once, by ids that do not overlap."
+                )
+
+    def mask(self, facets: Region | Patch) -> np.ndarray:
+        """Return which of this rank's exterior facets, the bottom and the top are in `facets`."""
+        count = np.zeros(self._masks["on_boundary"].size, int)
+        for marker, weight in Counter(facets).items():
+            count += weight * self._masks[marker]
+        return count > 0
+
+    def overlap(self, facets: Region | Patch, other: Region | Patch) -> bool:
+        """Return whether the two share a facet."""
+        return anywhere(self._comm, self.mask(facets) & self.mask(other))
+
+    def covers(self, facets: Region | Patch, other: Region | Patch) -> bool:
+        """Return whether `facets` holds every facet of `other`."""
+        return not anywhere(self._comm, self.mask(other) & ~self.mask(facets))
+
+    def shared(self, patch: Patch, other: Region, other_name: str) -> Patch:
+        """Return the facets of `patch` that `other` holds, or raise if no markers name them."""
+        shared: Counter[int | str] = Counter()
+        for (first, weight), second in product(patch.items(), other):
+            if self.covers((second,), (first,)):
+                shared[first] += weight
+            elif self.covers((first,), (second,)):
+                shared[second] += weight
+            elif self.overlap((first,), (second,)):
+                raise ValueError(
+                    f"marker {first!r} holds only a part of marker {second!r} in {other_name}, and "
+                    "other facets too. Give that part a marker of its own with RelabeledMesh."
+                )
+        return dict(shared)
+
+    def merged(self, region: Region) -> Region:
+        """Return the same facets, as "on_boundary" where possible: that is one kernel fewer."""
+        if self._has_sides and self.covers(region, ("on_boundary",)):
+            return ("on_boundary", *(part for part in region if part in ENDS))
+        return region
+
+    def split(self, patch: Patch) -> tuple[Region, Patch]:
+        """Return the ids and ends that make up `patch`, and what is left of it without them."""
+        found: Region = ()
+        for marker in self._masks:
+            if marker != "on_boundary" and self.covers(patch, (marker,)):
+                found += (marker,)
+                patch = without(patch, {marker: 1})
+        return found, patch if anywhere(self._comm, self.mask(patch)) else {}
+
+    def simplified(self, patch: Patch) -> Patch:
+        """Return the same facets without a subtraction, if the markers allow it."""
+        if all(weight == 1 for weight in patch.values()):
+            return patch
+        found, rest = self.split(patch)
+        return patch if rest else dict.fromkeys(found, 1)
+
+
+def without(patch: Patch, part: Patch) -> Patch:
+    """Return `patch` less a `part` of it."""
+    weights = Counter(patch)
+    weights.subtract(part)
+    return {marker: weight for marker, weight in weights.items() if weight}

@@ -1,0 +1,36 @@
+"""Outward fluxes through the boundary, in the form that balances the source."""
+
+from ufl.classes import Expr, Form
+
+from .._inputs.boundaries import Piece
+from .._inputs.markers import Region
+from . import terms
+from .formulation import Formulation
+from .measures import total
+
+
+def diffusive_density(problem: Formulation, piece: Piece, phi: Expr) -> Expr:
+    """Return what stands for −κ ∂ₙφ: the paper's improved flux, or what the condition says."""
+    data, n, condition = problem.data, problem.n, piece.condition
+    misfit = phi - condition.value
+    if not piece.dirichlet:
+        return (problem.inflow(piece) + condition.transfer) * misfit - condition.supply
+    conductance = data.normal_diffusivity(n) * problem.weights.beta + problem.outflow(piece)
+    return conductance * misfit - terms.conormal_derivative(phi, data, n)
+
+
+def advective_density(problem: Formulation, piece: Piece, phi: Expr) -> Expr:
+    """Return what stands for (a·n) φ."""
+    crosses_at_the_data = piece.dirichlet and not piece.wall
+    return problem.carrier(piece) * (piece.condition.value if crosses_at_the_data else phi)
+
+
+def flux_form(problem: Formulation, phi: Expr, region: Region, advective: bool) -> Form:
+    """Return the diffusive flux through `region`, plus the advective one if asked."""
+    forms = []
+    for piece in problem.boundaries.pieces_in(region):
+        density = diffusive_density(problem, piece, phi)
+        if advective:
+            density += advective_density(problem, piece, phi)
+        forms.append(problem.measures.boundary(density, piece.patch))
+    return total(forms)

@@ -1,0 +1,137 @@
+"""The weak form: the terms, integrated where each belongs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import firedrake as fd
+import ufl
+from ufl.classes import Expr, Form, Zero
+from ufl.domain import extract_domains
+
+from .._inputs.boundaries import Boundaries, Piece
+from .._inputs.coefficients import Coefficients, degree_of
+from . import terms
+from .geometry import longest_edge, through_jacobian
+from .measures import Measures, total
+from .parameters import Parameters
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """All that defines a discrete problem, checked and in UFL."""
+
+    V: fd.FunctionSpace
+    data: Coefficients
+    boundaries: Boundaries
+    measures: Measures
+    parameters: Parameters
+    model: str
+    conservative: bool
+
+    @property
+    def n(self) -> Expr:
+        """The outward normal."""
+        return ufl.FacetNormal(self.V.mesh())
+
+    @cached_property
+    def weights(self) -> Parameters:
+        """The parameters as the forms hold them: with a derivative in the mesh's coordinates."""
+        given = vars(self.parameters).items()
+        return Parameters(**{name: through_jacobian(p, self.V.mesh()) for name, p in given})
+
+    def bilinear_form(self) -> Form:
+        """Return the left-hand side."""
+        return self.operator(fd.TrialFunction(self.V), fd.TestFunction(self.V))
+
+    def linear_form(self) -> Form:
+        """Return the right-hand side, in a form that can be assembled even if it is zero."""
+        w = fd.TestFunction(self.V)
+        load = self.load(w)
+        return self.measures.cells(fd.Constant(0) * w) if load.empty() else load
+
+    def residual(self, u: Expr, w: Expr, time_derivative: Expr) -> Form:
+        """Return the left-hand side less the right-hand side."""
+        return total([self.source(time_derivative, w), self.operator(u, w), -self.load(w)])
+
+    def operator(self, u: Expr, w: Expr) -> Form:
+        """Return the paper's B(w, u)."""
+        data, on = self.data, self.measures
+        cells = on.cells(
+            terms.advection(u, w, data.a, self.conservative)
+            + terms.diffusion(u, w, data)
+            + data.reaction * u * w
+            + self._fine_scales(terms.strong_operator(u, data, self.conservative), w)
+        )
+        pieces = self.boundaries.pieces
+        return total([cells, *(on.boundary(self._on_piece(p, u, w), p.patch) for p in pieces)])
+
+    def load(self, w: Expr) -> Form:
+        """Return the right-hand side, which is empty if all data are zero."""
+        forms = [self.source(self.data.f, w)]
+        for piece in self.boundaries.pieces:
+            given = self._misfit_weight(piece, w) * piece.condition.value
+            forms.append(self.measures.boundary(given + w * piece.condition.supply, piece.patch))
+        return total(forms)
+
+    def source(self, f: Expr, w: Expr) -> Form:
+        """Return (w, f) with its share of the stabilisation, for a source or a time derivative."""
+        return self.measures.cells(f * w + self._fine_scales(f, w))
+
+    def inflow(self, piece: Piece) -> Expr:
+        """Return the speed at which fluid with the condition's value enters through `piece`."""
+        return Zero() if piece.wall or piece.outlet else terms.inflow(self.data.a, self.n)
+
+    def outflow(self, piece: Piece) -> Expr:
+        """Return the speed at which fluid leaves through `piece`."""
+        return Zero() if piece.wall else terms.outflow(self.data.a, self.n)
+
+    def carrier(self, piece: Piece) -> Expr:
+        """Return the velocity that carries φ out through `piece`: a·n, or 0 on a wall.
+
+        In conservative form a wall with Dirichlet data keeps a·n, or it would not be consistent.
+        """
+        closed = piece.wall and not (self.conservative and piece.dirichlet)
+        return Zero() if closed else ufl.dot(self.data.a, self.n)
+
+    def _on_piece(self, piece: Piece, u: Expr, w: Expr) -> Expr:
+        """Return the boundary part of B(w, u)."""
+        integrand = self._misfit_weight(piece, w) * u
+        if piece.dirichlet:
+            integrand -= w * terms.conormal_derivative(u, self.data, self.n)
+        if self.conservative:
+            integrand += self.carrier(piece) * w * u
+        return integrand
+
+    def _misfit_weight(self, piece: Piece, w: Expr) -> Expr:
+        """Return what multiplies φ − φ_D, φ − φ_∞, or φ itself where there is no such value."""
+        weight = (self.inflow(piece) + piece.condition.transfer) * w
+        if not piece.dirichlet:
+            return weight
+        nitsche = terms.nitsche_weight(w, self.data, self.n, self.weights.beta)
+        return weight + nitsche + self._layer_weight(piece, w)
+
+    def _fine_scales(self, residual: Expr, w: Expr) -> Expr:
+        """Return the classical VMS term for one part of the strong residual."""
+        a, tau = self.data.a, self.weights.tau
+        if self.model != "exact":
+            return terms.streamline_weight(w, a, tau) * residual
+        P = degree_of(self.V)
+        if P > 1 and not extract_domains(residual):  # UFL cannot differentiate a bare Constant
+            return Zero()
+        return terms.exact_weight(w, a, tau, P, self._h) * terms.leading_term(
+            residual, P - 1, self._h
+        )
+
+    def _layer_weight(self, piece: Piece, w: Expr) -> Expr:
+        """Return what multiplies φ − φ_D in the paper's new term."""
+        a, gamma, n = self.data.a, self.weights.gamma, self.n
+        if self.model == "exact":  # at both ends, each measuring x along its own normal
+            P = degree_of(self.V)
+            return terms.exact_weight(w, a, gamma, P, self._h) * n[0] ** (P - 1)
+        if piece.wall or isinstance(gamma, Zero):
+            return Zero()
+        return terms.streamline_weight(w, a, terms.on_outflow(gamma, a, n))
+
+    @property
+    def _h(self) -> Expr:
+        return through_jacobian(longest_edge(self.V.mesh()), self.V.mesh())

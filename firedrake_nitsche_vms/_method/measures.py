@@ -1,0 +1,92 @@
+"""Integrals over cells and boundary regions, with the quadrature degree set on the measures."""
+
+from collections import Counter
+from collections.abc import Iterable
+from numbers import Integral
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.classes import Expr, Form, Zero
+
+from .._inputs.coefficients import Coefficients, degree_of
+from .._inputs.markers import ENDS, Patch, Region
+
+
+class Measures:
+    """Integration on one mesh, extruded or not. A zero integrand gives the empty form."""
+
+    def __init__(self, mesh: fd.MeshGeometry, cell_degree: int, facet_degree: int) -> None:
+        self.mesh = mesh
+        self.cell_degree = cell_degree
+        self.facet_degree = facet_degree
+
+    def cells(self, integrand: Expr) -> Form:
+        """Integrate over the domain."""
+        return _integral(integrand, [ufl.dx(domain=self.mesh, degree=self.cell_degree)])
+
+    def boundary(self, integrand: Expr, facets: Region | Patch) -> Form:
+        """Integrate over a part of the boundary."""
+        weights = Counter(facets)
+        return total(
+            self._facets(weight * integrand, self._ds([m for m in weights if weights[m] == weight]))
+            for weight in sorted(set(weights.values()))
+        )
+
+    def interior_facets(self, integrand: Expr) -> Form:
+        """Integrate over the facets between cells."""
+        return self._facets(integrand, [fd.dS_h, fd.dS_v] if self.mesh.extruded else [fd.dS])
+
+    def _ds(self, markers: list[int | str]) -> list[ufl.Measure]:
+        sides = fd.ds_v if self.mesh.extruded else fd.ds
+        named = {"on_boundary": sides} | dict(zip(ENDS, (fd.ds_b, fd.ds_t), strict=True))
+        ids = tuple(marker for marker in markers if isinstance(marker, int))
+        return [ds for name, ds in named.items() if name in markers] + ([sides(ids)] if ids else [])
+
+    def _facets(self, integrand: Expr, measures: list[ufl.Measure]) -> Form:
+        degree = self.facet_degree
+        return _integral(integrand, [ds(domain=self.mesh, degree=degree) for ds in measures])
+
+
+def _integral(integrand: Expr, measures: list[ufl.Measure]) -> Form:
+    return total(integrand * measure for measure in measures if not isinstance(integrand, Zero))
+
+
+def total(forms: Iterable[Form]) -> Form:
+    """Add forms, any of which may be empty."""
+    return Form([integral for form in forms for integral in form.integrals()])
+
+
+def checked_degree(degree: int) -> int:
+    """Return the user's `quadrature_degree`, or raise."""
+    if isinstance(degree, bool) or not isinstance(degree, Integral):
+        raise TypeError(f"quadrature_degree is {degree!r}; give a positive integer, or None.")
+    if degree < 1:
+        raise ValueError(f"quadrature_degree is {degree}; give a positive integer, or None.")
+    return int(degree)
+
+
+def measures_for(V: fd.FunctionSpace, data: Coefficients, degree: int | None) -> Measures:
+    """Return measures of the given degree, or else of one that suits V and the data.
+
+    Cells get 2P, and up to two more where the Galerkin terms need it to be exact. Facets are
+    few and always get 2P + 2. Curved cells add twice the excess degree of their coordinates.
+    """
+    mesh, P = V.mesh(), degree_of(V)
+    if degree is not None:
+        return Measures(mesh, checked_degree(degree), degree)
+    lost = 1 if mesh.ufl_cell().is_simplex else 0  # degree that a gradient takes away
+    excess = max(
+        polynomial_degree(data.a) - lost,
+        polynomial_degree(data.kappa) - 2 * lost,
+        polynomial_degree(data.reaction),
+        polynomial_degree(data.f) - P,
+    )
+    base = 2 * P + 2 * (degree_of(mesh.coordinates.function_space()) - 1)
+    return Measures(mesh, base + min(excess, 2), base + 2)
+
+
+def polynomial_degree(expression: Expr) -> int:
+    """Return UFL's estimate of the degree of `expression`."""
+    return int(np.max(estimate_total_polynomial_degree(expand_derivatives(expression))))

@@ -1,0 +1,95 @@
+"""Integrate a coarse form against a Function on a finer level of the same MeshHierarchy."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.mg.utils import get_level
+from ufl.algorithms import expand_derivatives, extract_type
+from ufl.classes import Expr, FacetArea, FacetNormal, Form, GeometricQuantity, SpatialCoordinate
+
+from .._common.parallel import anywhere, value_range
+from .._method.measures import polynomial_degree
+
+#: Relative difference in coordinates or areas that still counts as round-off.
+NESTING_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """A coarse space and the same element on a uniform refinement of its mesh."""
+
+    coarse: fd.FunctionSpace
+    fine: fd.FunctionSpace
+    facets_per_facet: float
+
+    def interpolate(self, phi: fd.Function, interpolant: fd.Function) -> fd.Function:
+        """Interpolate `phi` into the coarse `interpolant`, and return that on the fine mesh."""
+        fd.inject(fd.Function(self.fine).interpolate(phi), interpolant)
+        return fd.prolong(interpolant, fd.Function(self.fine))
+
+    def action(self, form: Form, phi: Expr) -> fd.Cofunction:
+        """Assemble the coarse bilinear `form` with the fine `phi` for its trial function."""
+        test, trial = form.arguments()
+        geometry = sorted(extract_type(form, GeometricQuantity), key=str)  # alike on all ranks
+        terminals = [*form.coefficients(), *geometry]
+        mapping = {terminal: self._on_fine_mesh(terminal) for terminal in terminals}
+        mapping |= {test: fd.TestFunction(self.fine), trial: phi}
+        integrals = [
+            integral.reconstruct(
+                ufl.replace(integral.integrand(), mapping), domain=self.fine.mesh()
+            )
+            for integral in expand_derivatives(form).integrals()
+        ]
+        return fd.restrict(fd.assemble(Form(integrals)), fd.Cofunction(self.coarse.dual()))
+
+    def _on_fine_mesh(self, terminal: Expr) -> Expr:
+        """Return the coarse value of `terminal`: β must not shrink with the fine cells."""
+        mesh = self.fine.mesh()
+        if isinstance(terminal, SpatialCoordinate | FacetNormal):
+            return type(terminal)(mesh)
+        if isinstance(terminal, FacetArea):
+            return self.facets_per_facet * FacetArea(mesh)
+        degree = polynomial_degree(terminal)
+        shape = {"shape": terminal.ufl_shape} if terminal.ufl_shape else {}
+        make = fd.TensorFunctionSpace if shape else fd.FunctionSpace
+        coarse, fine = (
+            fd.Function(make(m, "DG", degree, **shape)) for m in (self.coarse.mesh(), mesh)
+        )
+        return fd.prolong(coarse.interpolate(terminal), fine)
+
+
+def refinement(V: fd.FunctionSpace, phi: fd.Function) -> Refinement | None:
+    """Return the refinement of V that `phi` lives on, or None if the meshes are not nested.
+
+    Levels of a hierarchy are not nested if their boundary was snapped to a curve, for example.
+    """
+    coarse, fine = V.mesh(), phi.function_space().mesh()
+    (hierarchy, level), (fine_hierarchy, fine_level) = get_level(coarse), get_level(fine)
+    if hierarchy is None or hierarchy is not fine_hierarchy or fine_level <= level:
+        return None
+    if phi.ufl_element() not in ufl.H1 or not _same_geometry(coarse, fine):
+        return None
+    halvings = (fine_level - level) * hierarchy.refinements_per_level
+    ratio = 2.0 ** float(halvings * (coarse.topological_dimension - 1))
+    areas = _squared_facet_areas(coarse), ratio * _squared_facet_areas(fine)
+    if abs(areas[0] - areas[1]) > NESTING_TOLERANCE * areas[0]:  # facets split unevenly
+        return None
+    return Refinement(V, V.reconstruct(mesh=fine), ratio)
+
+
+def _same_geometry(coarse: fd.MeshGeometry, fine: fd.MeshGeometry) -> bool:
+    if coarse.ufl_coordinate_element() != fine.ufl_coordinate_element():
+        return False
+    expected = fd.prolong(coarse.coordinates, fd.Function(fine.coordinates.function_space()))
+    actual = fine.coordinates.dat.data_ro
+    _, size = value_range(fine.comm, abs(actual))
+    return not anywhere(
+        fine.comm, ~(np.abs(expected.dat.data_ro - actual) <= NESTING_TOLERANCE * size)
+    )
+
+
+def _squared_facet_areas(mesh: fd.MeshGeometry) -> float:
+    ds = fd.ds_v + fd.ds_t + fd.ds_b if mesh.extruded else fd.ds
+    return fd.assemble(FacetArea(mesh) * ds)

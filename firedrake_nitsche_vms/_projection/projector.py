@@ -1,0 +1,225 @@
+"""The Nitsche projection: the coarse scales that a perfect fine-scale model would return."""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import no_annotations
+from ufl import avg, div, dot, grad
+from ufl.algorithms import extract_type
+from ufl.classes import Conditional, Expr, Form
+from ufl.domain import extract_domains
+
+from .._checks.values import not_finite, require_finite_inputs
+from .._common.parallel import anywhere
+from .._common.watch import Watch
+from .._inputs.coefficients import Data, degree_of, scalar
+from .._method import terms
+from .._method.measures import Measures, checked_degree, total
+from .._problem import NitscheVMSProblem
+from .._solvers.automatic import AutomaticSolver
+from .._solvers.ilu import Unknowns
+from .._solvers.matrices import Assembled
+from .nested import refinement
+from .sampling import sample
+
+#: By dimension, the quadrature degree beyond 2P for an expression, which may hold a layer.
+EXTRA_DEGREE = {1: 200, 2: 30, 3: 8}
+#: By dimension, the degree beyond P at whose nodes a Function on an unrelated mesh is sampled.
+EXTRA_SAMPLES = {1: 20, 2: 9, 3: 3}
+
+
+class NitscheProjector:
+    r"""The paper's projector :math:`\mathcal{P}_N` onto the space of a problem.
+
+    It uses the problem's ``a``, ``kappa``, boundaries and penalty as they are at each call,
+    and keeps its factorisation until one of them changes. It is not recorded for adjoints.
+
+    Parameters
+    ----------
+    problem
+        The coarse problem.
+    quadrature_degree
+        For projecting expressions. The default is 2P plus 200, 30 or 8 in one, two or three
+        dimensions.
+    """
+
+    def __init__(self, problem: NitscheVMSProblem, *, quadrature_degree: int | None = None) -> None:
+        if not isinstance(problem, NitscheVMSProblem):
+            raise TypeError(f"problem is a {type(problem).__name__}; give a NitscheVMSProblem.")
+        self._problem, self._coarse = problem, problem._formulation
+        self._V, self._mesh = self._coarse.V, self._coarse.V.mesh()
+        self._w = fd.TestFunction(self._V)
+        degree = 2 * degree_of(self._V) + EXTRA_DEGREE[self._mesh.topological_dimension]
+        self._degree = degree if quadrature_degree is None else checked_degree(quadrature_degree)
+        self._mass = self._coarse.data.reaction
+        self._watch = Watch(self._mesh, self._form(fd.TrialFunction(self._V), self._w))
+        self._solver = AutomaticSolver(Unknowns(self._V), direct=True)
+
+    @no_annotations
+    def project(self, phi: Data) -> fd.Function:
+        """Return the projection of `phi`, as a new Function.
+
+        Parameters
+        ----------
+        phi
+            A UFL expression, or a Function of any degree: on the same mesh, on a finer level
+            of its ``MeshHierarchy``, or on any other mesh of the same domain.
+        """
+        phi = self._checked(phi)
+        self._factorise()
+        # Each route projects only what an interpolant leaves over, so that the quadrature,
+        # whatever its error, reproduces the coarse space.
+        projection = fd.Function(self._V, name="projection")
+        if not self._is_elsewhere(phi):
+            load = fd.assemble(self._local_load(phi, projection))
+        else:
+            load = self._nested_load(phi, projection) or self._sampled_load(phi, projection)
+        values = np.concatenate([load.dat.data_ro, projection.dat.data_ro])
+        if anywhere(self._mesh.comm, ~np.isfinite(values)):
+            raise not_finite("phi, or its gradient on the Dirichlet boundary,")
+        correction = fd.Function(self._V)
+        with load.dat.vec_ro as b, correction.dat.vec_wo as x:
+            self._solver.solve(b, x)
+        projection.dat.data[:] += correction.dat.data_ro
+        return projection
+
+    @no_annotations
+    def fine_scales(self, phi: Data, *, coarse: fd.Function | None = None) -> Expr:
+        r"""Return :math:`\phi - \mathcal{P}_N \phi`.
+
+        For a Function this is a Function on `phi`'s own mesh, of the higher of the two degrees.
+        For an expression it is an expression.
+
+        Parameters
+        ----------
+        phi
+            As for :meth:`project`.
+        coarse
+            Subtract this in place of the projection: a model's solution, for example.
+        """
+        phi = self._checked(phi)
+        if coarse is None:
+            coarse = self.project(phi)
+        coarse = scalar("coarse", coarse, self._mesh)
+        if not isinstance(phi, fd.Function):
+            return phi - coarse
+        space = phi.function_space()
+        family = "CG" if phi.ufl_element() in ufl.H1 else "DG"
+        space = fd.FunctionSpace(space.mesh(), family, max(degree_of(space), degree_of(self._V)))
+        if self._is_elsewhere(phi):
+            fine = refinement(self._V, phi)
+            if fine and isinstance(coarse, fd.Function) and coarse.function_space() == self._V:
+                coarse = fd.prolong(coarse, fd.Function(fine.fine))
+            else:
+                coarse, _ = sample("coarse", coarse, self._mesh, space)
+        return fd.Function(space, name="fine scales").interpolate(phi - coarse)
+
+    def _is_elsewhere(self, phi: Data) -> bool:
+        return isinstance(phi, fd.Function) and phi.function_space().mesh() is not self._mesh
+
+    def _checked(self, phi: Data) -> Expr:
+        mesh = phi.function_space().mesh() if self._is_elsewhere(phi) else self._mesh
+        phi = scalar("phi", phi, mesh)
+        if mesh.geometric_dimension != self._mesh.geometric_dimension:
+            raise ValueError("phi lives on a mesh of another dimension; use the same domain.")
+        require_finite_inputs("phi", phi, mesh)
+        return phi
+
+    def _form(
+        self, u: Expr, w: Expr, on: Measures | None = None, diffusion: Form | None = None
+    ) -> Form:
+        """Return the form that the fine scales are orthogonal in: the paper's optimality condition.
+
+        `diffusion` replaces its term (∇w, κ∇u).
+        """
+        data, n, boundaries = self._coarse.data, self._coarse.n, self._coarse.boundaries
+        on, beta = on or self._coarse.measures, self._coarse.parameters.beta
+        return total(
+            [
+                on.cells(terms.diffusion(u, w, data)) if diffusion is None else diffusion,
+                on.cells(self._mass * u * w),
+                on.boundary(terms.nitsche(u, w, data, n, beta), boundaries.all_dirichlet),
+                *(
+                    on.boundary((self._coarse.outflow(p) + p.condition.transfer) * u * w, p.patch)
+                    for p in boundaries.pieces
+                ),
+            ]
+        )
+
+    def _factorise(self) -> None:
+        self._problem._checks.before_use()
+        self._problem._current()
+        if not self._watch.changed():
+            return
+        # The paper's form has no reaction. It joins in only where nothing else fixes the mean.
+        for mass in (ufl.zero(), self._coarse.data.reaction):
+            self._mass = mass
+            form = self._form(fd.TrialFunction(self._V), self._w)
+            matrix = Assembled(fd.assemble(form, mat_type="aij").petscmat)
+            if anywhere(self._mesh.comm, ~np.isfinite(matrix.row_sizes)):
+                self._problem._checks.blame()
+                raise not_finite("The projector's matrix")
+            if not matrix.leaves_a_constant_free():
+                self._solver.set_matrix(matrix)
+                self._watch.accept()
+                return
+        raise ValueError(
+            "The projection is not unique: any constant can be added to it. "
+            "Give the problem dirichlet, robin or reaction, and a positive kappa."
+        )
+
+    def _measures(self, extra_degree: int) -> Measures:
+        on, extra = self._coarse.measures, max(extra_degree, 0)
+        return Measures(self._mesh, on.cell_degree + extra, on.facet_degree + extra)
+
+    def _excess_degree(self, phi: fd.Function) -> int:
+        return degree_of(phi.function_space()) - degree_of(self._V)
+
+    def _local_load(self, phi: Expr, interpolant: fd.Function) -> Form:
+        rest = phi - interpolant.interpolate(phi)
+        if isinstance(phi, fd.Function) and phi.ufl_element() in ufl.H1:
+            return self._form(rest, self._w, self._measures(self._excess_degree(phi)))
+        on = Measures(self._mesh, self._degree, self._degree)
+        return self._form(rest, self._w, on, self._diffusion_by_parts(rest, on))
+
+    def _diffusion_by_parts(self, u: Expr, on: Measures) -> Form:
+        """Return (∇w, κ∇u) without ∇u, which quadrature would miss in a thin layer."""
+        w, n, kappa = self._w, self._coarse.n, self._coarse.data.kappa
+        smooth, forms = kappa, []
+        if extract_type(kappa, Conditional) and extract_domains(kappa):
+            # A conditional has one value on a facet, where the two cells need one each.
+            make = fd.TensorFunctionSpace if kappa.ufl_shape else fd.FunctionSpace
+            smooth = fd.Function(make(self._mesh, "DG", 2)).interpolate(kappa)
+            forms.append(on.cells(dot(grad(w), (kappa - smooth) * grad(u))))
+        flux = smooth * grad(w)
+        return total(
+            [
+                *forms,
+                on.cells(-div(flux) * u),
+                on.interior_facets(ufl.jump(flux, n) * avg(u)),
+                on.boundary(dot(flux, n) * u, self._coarse.boundaries.everywhere),
+            ]
+        )
+
+    def _nested_load(self, phi: fd.Function, interpolant: fd.Function) -> fd.Cofunction | None:
+        """Integrate on the fine mesh, which is exact, if that is a true refinement."""
+        fine = refinement(self._V, phi)
+        if fine is None:
+            return None
+        on = self._measures(self._excess_degree(phi))
+        form = self._form(fd.TrialFunction(self._V), self._w, on)
+        return fine.action(form, phi - fine.interpolate(phi, interpolant))
+
+    def _sampled_load(self, phi: fd.Function, interpolant: fd.Function) -> fd.Cofunction:
+        """Replace `phi` by a polynomial of high degree on each coarse cell."""
+        extra = EXTRA_SAMPLES[self._mesh.topological_dimension]
+        element = fd.FunctionSpace(self._mesh, "CG", degree_of(self._V) + extra).ufl_element()
+        space = fd.FunctionSpace(self._mesh, fd.BrokenElement(element))
+        values, gradient = sample("phi", phi, phi.function_space().mesh(), space)
+        on, w = self._measures(extra), self._w
+        # The polynomial has the right values, but not the steep gradient of a thin layer.
+        missed = dot(self._coarse.data.kappa * (gradient - grad(values)), self._coarse.n)
+        form = self._form(values - interpolant.interpolate(values), w, on)
+        return fd.assemble(
+            total([form, on.boundary(-w * missed, self._coarse.boundaries.all_dirichlet)])
+        )

@@ -1,0 +1,59 @@
+"""Named sets of PETSc options. None of them holds a tolerance that depends on units."""
+
+from typing import Any
+
+from firedrake.petsc import DEFAULT_DIRECT_SOLVER
+
+_KRYLOV = {"ksp_rtol": 1e-9, "ksp_atol": 0.0, "ksp_max_it": 1000}
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "automatic": {
+        "ksp_type": "preonly",
+        "pc_type": "python",
+        "pc_python_type": "firedrake_nitsche_vms._solvers.automatic.AutomaticPC",
+    },
+    "direct": {
+        "ksp_type": "preonly",
+        "pc_type": "lu",
+        "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER,
+        "mat_mumps_icntl_14": 200,  # room for pivoting, in percent
+    },
+    "downwind": {
+        **_KRYLOV,
+        "ksp_type": "bcgs",
+        "ksp_pc_side": "right",
+        "pc_type": "python",
+        "pc_python_type": "firedrake_nitsche_vms._solvers.ilu.DownwindILU",
+    },
+    "multigrid": {
+        **_KRYLOV,
+        "ksp_type": "gmres",
+        # With diffusion, a small residual can hide a smooth error. From the left it cannot.
+        "ksp_pc_side": "left",
+        "pc_type": "gamg",
+        "pc_gamg_esteig_ksp_max_it": 4,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "bjacobi",
+        "mg_levels_sub_pc_type": "ilu",
+        "mg_levels_sub_pc_factor_zeropivot": 0.0,
+        "mg_coarse_sub_pc_factor_zeropivot": 0.0,
+    },
+}
+
+
+def solver_preset(name: str) -> dict[str, Any]:
+    """Return a new dict of ``solver_parameters``, for this or any other Firedrake solver.
+
+    Parameters
+    ----------
+    name
+        ``"direct"``: LU.
+        ``"downwind"``: BiCGStab and ILU with the unknowns sorted along the flow, for advection.
+        ``"multigrid"``: GMRES and algebraic multigrid, for diffusion.
+        ``"automatic"``: the choice among these that :meth:`NitscheVMSProblem.solve` makes.
+        All but the first are for one scalar Lagrange field, which may be a block of a fieldsplit.
+    """
+    if name not in PRESETS:
+        raise ValueError(f"name is {name!r}; choose one of {', '.join(map(repr, PRESETS))}.")
+    return dict(PRESETS[name])
