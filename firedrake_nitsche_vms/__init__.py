@@ -10,7 +10,7 @@ The modules `plotting` and `theory` are public too, and are imported on their ow
 from . import _version  # noqa: F401  (first, as it checks Firedrake's version)
 from ._method.stability import StabilityReport
 from ._problem import NitscheVMSProblem
-from ._projection.projector import NitscheProjector
+from ._projection import NitscheProjector
 from ._solvers.automatic import SolveInfo
 from ._solvers.presets import solver_preset
 

@@ -1,7 +1,6 @@
 """The user's entry point: an advection-diffusion problem and all that can be asked of it."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,19 +9,19 @@ import numpy as np
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr, Form, Zero
 
-from ._checks.values import Checks, not_finite
+from ._checks.values import not_finite
 from ._common.watch import inputs
-from ._drivers.steady import LinearSystem
+from ._definition import Arguments, Definition
+from ._drivers import LinearSystem
 from ._inputs.boundaries import Boundaries
-from ._inputs.coefficients import Data, as_expression, coefficients, lagrange_space, scalar
+from ._inputs.bounds import checked_bounds
+from ._inputs.coefficients import Data, as_expression, coefficients, scalar
 from ._inputs.markers import Marker
+from ._inputs.spaces import lagrange_space
 from ._method.fluxes import flux_form
-from ._method.formulation import Formulation
-from ._method.measures import measures_for
-from ._method.parameters import checked_overrides, parameters
-from ._method.stability import StabilityReport, TraceConstants, stability_report
-from ._solvers.automatic import SolveInfo
-from ._solvers.inequality import checked_bounds
+from ._method.parameters import checked_overrides
+from ._method.stability import StabilityReport, stability_report
+from ._solvers import SolveInfo
 
 
 class NitscheVMSProblem:
@@ -139,19 +138,12 @@ class NitscheVMSProblem:
             tau=tau,
             gamma=gamma,
         )
-        measures = measures_for(V, data, quadrature_degree)
-        chosen = parameters(V, data, model, overrides)
-
-        self._trace_constants = None
-        if coercive:
-            self._trace_constants = TraceConstants(V, data, boundaries, measures)
-            chosen = replace(chosen, beta=self._trace_constants.proven_beta(chosen.shape_factor))
-
-        self._formulation = Formulation(
-            V, data, boundaries, measures, chosen, model, bool(conservative)
+        given = Arguments(
+            data, boundaries, model, overrides, coercive, bool(conservative), quadrature_degree
         )
-        self._checks = Checks(self._formulation, overrides)
-        self._checks.at_construction()
+        self._definition = Definition(V, given)
+        self._definition.values.at_construction()
+        self._formulation = self._definition.formulation
         self._last_solve: SolveInfo | None = None
 
     @property
@@ -167,17 +159,20 @@ class NitscheVMSProblem:
     @property
     def beta(self) -> Expr:
         """The penalty, as UFL on facets."""
-        return self._current().parameters.beta
+        self._definition.update()
+        return self._formulation.parameters.beta
 
     @property
     def bilinear_form(self) -> Form:
         """The left-hand side, as UFL."""
-        return self._current().bilinear_form()
+        self._definition.update()
+        return self._formulation.bilinear_form()
 
     @property
     def linear_form(self) -> Form:
         """The right-hand side, as UFL."""
-        return self._current().linear_form()
+        self._definition.update()
+        return self._formulation.linear_form()
 
     @property
     def last_solve(self) -> SolveInfo | None:
@@ -195,7 +190,8 @@ class NitscheVMSProblem:
             Irksome's ``Dt(u)``, or a difference quotient. It enters both the Galerkin term
             and the stabilised residual.
         """
-        problem = self._current()
+        self._definition.update()
+        problem = self._formulation
         given = {
             "u": u,
             "w": w,
@@ -207,7 +203,7 @@ class NitscheVMSProblem:
             if as_expression(name, value, problem.V.mesh()).ufl_shape:
                 raise ValueError(f"{name} is not a scalar; take one component with split().")
         if not set(inputs(problem.data.a)) & set(extract_coefficients(u)):  # the velocity is known
-            self._checks.leaks.check()
+            self._definition.leaks.check()
         return problem.residual(u, w, given["time_derivative"])
 
     def solve(
@@ -235,8 +231,8 @@ class NitscheVMSProblem:
         firedrake.ConvergenceError
             If the solver fails.
         """
-        self._checks.before_use()
-        limits = checked_bounds(bounds, self._current().V)
+        self._definition.prepare()
+        limits = checked_bounds(bounds, self._formulation.V)
         phi, self._last_solve = self._system.solve(solver_parameters, options_prefix, limits)
         return phi
 
@@ -260,30 +256,31 @@ class NitscheVMSProblem:
 
     def stability_report(self) -> StabilityReport:
         """Return a printable report on the conditions of the paper's coercivity theorem."""
-        self._checks.before_use()
-        self._checks.blame()
-        return stability_report(self._current())
+        self._definition.prepare()
+        self._definition.values.blame()
+        return stability_report(self._formulation)
 
     def _flux(self, phi_h: Expr, marker: Marker, advective: bool) -> float:
-        self._checks.before_use()
-        problem = self._current()
+        self._definition.prepare()
+        problem = self._formulation
         region = problem.boundaries.markers.region("marker", marker)
         form = flux_form(problem, scalar("phi_h", phi_h, problem.V.mesh()), region, advective)
         flux = 0.0 if form.empty() else fd.assemble(form)
         if not np.isfinite(float(flux)):
-            self._checks.blame()
+            self._definition.values.blame()
             raise not_finite("phi_h")
         return flux
 
-    def _current(self) -> Formulation:
-        """Return the formulation, with the proven penalty brought up to date if it is in use."""
-        if self._trace_constants is not None:
-            self._trace_constants.update()
-        return self._formulation
-
     @cached_property
     def _system(self) -> LinearSystem:
-        return LinearSystem(self._formulation, self._checks.blame)
+        return LinearSystem(self._definition)
+
+
+def definition_of(problem: NitscheVMSProblem) -> Definition:
+    """Return what stands behind a problem, for the parts of this package that take one."""
+    if not isinstance(problem, NitscheVMSProblem):
+        raise TypeError(f"problem is a {type(problem).__name__}; give a NitscheVMSProblem.")
+    return problem._definition
 
 
 def _for_users(parameter: Expr) -> Expr:

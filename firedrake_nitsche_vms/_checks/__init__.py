@@ -1,1 +1,5 @@
-"""A private part of the package."""
+"""Checks that need the values of the data, and so run again when these change.
+
+`values` raises for NaN and wrong signs, `leaks` warns of flow through the boundary, and
+`uniqueness` reads the assembled matrix.
+"""

@@ -1,11 +1,9 @@
 """Warn where the flow crosses the boundary in a way that the user is unlikely to mean."""
 
-import sys
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -14,6 +12,7 @@ from firedrake.assemble import get_assembler
 from pyadjoint import no_annotations
 from ufl.classes import Expr
 
+from .._common.notices import warn
 from .._common.parallel import anywhere, value_range
 from .._common.watch import Watch
 from .._inputs.boundaries import Piece
@@ -77,7 +76,7 @@ class LeakWarnings:
 
     def __init__(self, problem: Formulation) -> None:
         self._problem, self._mesh = problem, problem.V.mesh()
-        self._assemblers: dict[str, object] = {}
+        self._assemblers: dict[str, Any] = {}
         self._warned: set[tuple[str, str]] = set()
 
     @no_annotations
@@ -182,17 +181,6 @@ class LeakWarnings:
             integrand = ufl.dot(ufl.as_vector(integrands), q)
             form = on.cells(integrand) if patch is None else on.boundary(integrand, patch)
             self._assemblers[key] = get_assembler(form)
-        values = self._assemblers[key].assemble().dat.data_ro  # type: ignore[attr-defined]
+        values = self._assemblers[key].assemble().dat.data_ro
         values = values.sum(axis=0, keepdims=True) if patch is None else values[values[:, 3] > 0]
         return np.concatenate(self._mesh.comm.allgather(values)).T
-
-
-def warn(message: str) -> None:
-    """Issue a UserWarning at the first line outside this package and the decorators around it."""
-    package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
-    while frame.f_back and (
-        frame.f_code.co_filename.startswith(package)
-        or frame.f_globals["__name__"].startswith(("pyadjoint", "contextlib"))
-    ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)

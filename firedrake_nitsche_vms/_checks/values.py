@@ -1,7 +1,7 @@
 """Checks on the values of the data. They compile a kernel only where NumPy cannot decide."""
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -19,7 +19,6 @@ from .._inputs.markers import Region
 from .._inputs.roots import quotient
 from .._method.formulation import Formulation
 from .._method.measures import Measures, total
-from .leaks import LeakWarnings
 
 #: The skew part or negative eigenvalue of κ, relative to its size, that counts as round-off.
 TENSOR_TOLERANCE = 1e-10
@@ -36,22 +35,20 @@ class Datum:
     sign: str = ""  # "positive", words for a sign that admits zero, or "" for any
 
 
-class Checks:
-    """The checks on one problem's data. They are collective and leave nothing on the tape."""
+class ValueChecks:
+    """The checks on some data. They are collective and leave nothing on the tape."""
 
-    def __init__(self, problem: Formulation, overrides: dict[str, Expr]) -> None:
-        self._mesh, self._measures = problem.V.mesh(), problem.measures
-        self._data = [(d, Watch(self._mesh, d.value)) for d in _data_of(problem, overrides)]
-        self.leaks = LeakWarnings(problem)
+    def __init__(self, measures: Measures, data: Iterable[Datum]) -> None:
+        self._mesh, self._measures = measures.mesh, measures
+        self._data = [(datum, Watch(self._mesh, datum.value)) for datum in data]
 
     def at_construction(self) -> None:
         """Check all but expressions of Functions, which may be unknowns that have no value yet."""
         self._run(lambda v: isinstance(v, fd.Function) or not extract_coefficients(v))
 
     def before_use(self) -> None:
-        """Check what has changed, as far as that is cheap, and warn of leaks."""
+        """Check what has changed, as far as that is cheap."""
         self._run(lambda _: True)
-        self.leaks.check()
 
     @no_annotations
     def _run(self, ready: Callable[[Expr], bool]) -> None:
@@ -100,7 +97,8 @@ class Checks:
         return form.empty() or fd.assemble(form) == 0
 
 
-def _data_of(problem: Formulation, overrides: dict[str, Expr]) -> Iterator[Datum]:
+def data_of(problem: Formulation, overrides: dict[str, Expr]) -> Iterator[Datum]:
+    """Yield all that the user gave for a problem."""
     data, everywhere = problem.data, problem.boundaries.everywhere
     dirichlet = problem.boundaries.all_dirichlet
     kappa_sign = "positive" if problem.model == "exact" else "positive or zero"

@@ -1,1 +1,4 @@
-"""A private part of the package."""
+"""What every other folder may need, and that knows nothing of the method.
+
+`parallel` makes ranks agree, `watch` notices changed data, and `notices` warns at the user's line.
+"""

@@ -1,1 +1,9 @@
-"""A private part of the package."""
+"""Assemble a problem, hand it to a solver, and keep what has not changed.
+
+It offers `LinearSystem` for steady solves. `configured` runs the user's own options, and `tape`
+records a solve for adjoints.
+"""
+
+from .steady import LinearSystem
+
+__all__ = ["LinearSystem"]

@@ -1,56 +1,34 @@
 """A linear system that is solved again and again, reusing whatever has not changed."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.adjoint_utils.blocks import SolveVarFormBlock
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
-from pyadjoint import annotate_tape, get_working_tape, stop_annotating
+from pyadjoint import annotate_tape, stop_annotating
 
+from .._checks.uniqueness import require_unique_solution
 from .._common.parallel import anywhere
 from .._common.watch import Watch
-from .._method.formulation import Formulation
+from .._definition import Definition
 from .._solvers.automatic import AutomaticSolver, SolveInfo
 from .._solvers.ilu import Unknowns
 from .._solvers.inequality import Bounds, solve_inequality
 from .._solvers.matrices import Assembled
 from .._solvers.presets import solver_preset
 from .configured import ConfiguredSolver
-
-
-class _SolveBlock(SolveVarFormBlock):
-    """A solve on the tape, which refuses a shape derivative that would be wrong."""
-
-    def evaluate_adj_component(
-        self, inputs: Any, adj_inputs: Any, variable: Any, *rest: Any
-    ) -> Any:
-        _refuse_shape_derivative(variable.output)
-        return super().evaluate_adj_component(inputs, adj_inputs, variable, *rest)
-
-    def evaluate_tlm_component(self, *arguments: Any) -> Any:
-        for variable in self.get_dependencies():
-            if variable.tlm_value is not None:
-                _refuse_shape_derivative(variable.output)
-        return super().evaluate_tlm_component(*arguments)
-
-
-def _refuse_shape_derivative(control: Any) -> None:
-    if isinstance(control, fd.MeshGeometry) and not control.is_piecewise_linear_simplex_domain():
-        raise NotImplementedError(
-            "A shape derivative needs straight intervals, triangles or tetrahedra. On other cells "
-            "UFL cannot differentiate the lengths in the stabilisation."
-        )
+from .tape import record
 
 
 class LinearSystem:
-    """Assembles, checks and solves the steady problem. `blame` names the cause of a NaN."""
+    """Assembles, checks and solves the steady problem."""
 
-    def __init__(self, problem: Formulation, blame: Callable[[], None]) -> None:
-        self._problem, self._V, self._blame = problem, problem.V, blame
+    def __init__(self, definition: Definition) -> None:
+        problem = definition.formulation
+        self._problem, self._V, self._blame = problem, problem.V, definition.values.blame
         self._bilinear, self._linear = problem.bilinear_form(), problem.linear_form()
         # Kept, because UFL orders Constants by value: preparing a form anew could recompile it.
         self._matrix_assembler = get_assembler(self._bilinear, mat_type="aij")
@@ -83,10 +61,7 @@ class LinearSystem:
                 info = self._solve_configured(phi, options, prefix)
         if annotate_tape():
             options = solver_preset("automatic") if automatic else options
-            equation = self._bilinear == self._linear
-            block = _SolveBlock(equation, phi, solver_parameters=options, options_prefix=prefix)
-            get_working_tape().add_block(block)
-            block.add_output(phi.create_block_variable())
+            record(self._bilinear == self._linear, phi, options, prefix)
         return phi, info
 
     def _solve_assembled(
@@ -127,20 +102,7 @@ class LinearSystem:
 
     def _check(self, matrix: Assembled) -> None:
         self._require_finite(matrix.row_sizes)
-        if anywhere(self._V.comm, matrix.row_sizes == 0):
-            raise ValueError(
-                "The problem has no unique solution: on a part of the mesh, nothing determines φ. "
-                "There, kappa must be positive, or the flow or the reaction must not vanish."
-            )
-        conservative = self._problem.conservative
-        if matrix.leaves_a_constant_free() or (
-            conservative and matrix.leaves_a_constant_free(transposed=True)
-        ):
-            way = "leave" if conservative else "enter"
-            raise ValueError(
-                "The problem has no unique solution: nothing fixes the level of φ, on the mesh or "
-                f"on a separate piece of it. Give dirichlet, robin or reaction, or let fluid {way}."
-            )
+        require_unique_solution(matrix, self._problem.conservative)
 
     def _load(self) -> fd.Cofunction:
         load = self._load_assembler.assemble()

@@ -40,30 +40,6 @@ class Coefficients:
         return root(ufl.inner(self.kappa, self.kappa) / self.kappa.ufl_shape[0])
 
 
-def lagrange_space(V: Any) -> WithGeometry:
-    """Return V as a space of its own, or raise unless it is scalar continuous Lagrange."""
-    cure = 'use FunctionSpace(mesh, "CG", degree), or one such component of a mixed space'
-    if not isinstance(V, WithGeometry):
-        raise TypeError(f"V is a {type(V).__name__}, not a function space; {cure}.")
-    if len(V) > 1 or V.value_shape:
-        raise ValueError(f"V is vector-valued or mixed, but the unknown is a scalar; {cure}.")
-    element = V.ufl_element()
-    factors = getattr(element, "factor_elements", [element])
-    if any(factor.family() not in ("Lagrange", "Q") for factor in factors):
-        raise ValueError(f"V has the element {element}, which is not continuous Lagrange; {cure}.")
-    nodal = V.finat_element.has_pointwise_dual_basis
-    if V.boundary_set or V.finat_element.complex.is_macrocell() or not nodal:
-        raise ValueError(f"V is restricted, or a macro or integral variant of Lagrange; {cure}.")
-    if V.mesh().extruded and np.ndim(V.mesh().layers):
-        raise ValueError("V's mesh has variable layers; extrude it by one number of layers.")
-    return V if V.index is None and V.component is None else V.collapse()
-
-
-def degree_of(V: WithGeometry) -> int:
-    """Return the polynomial degree P: on an extruded mesh, the higher of the two."""
-    return int(np.max(V.ufl_element().degree()))
-
-
 def as_expression(name: str, value: Data, mesh: fd.MeshGeometry) -> Expr:
     """Return `value` as UFL. Numbers become Constants, so that they never recompile a form."""
     if isinstance(value, AdjFloat):  # a Constant would drop it from the tape

@@ -9,7 +9,8 @@ from ufl.classes import Expr, Form, Zero
 from ufl.domain import extract_domains
 
 from .._inputs.boundaries import Boundaries, Piece
-from .._inputs.coefficients import Coefficients, degree_of
+from .._inputs.coefficients import Coefficients
+from .._inputs.spaces import degree_of
 from . import terms
 from .geometry import longest_edge, through_jacobian
 from .measures import Measures, total

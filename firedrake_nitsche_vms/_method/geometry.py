@@ -15,7 +15,7 @@ from ufl.classes import (
     ReferenceFacetVolume,
 )
 
-from .._inputs.coefficients import degree_of
+from .._inputs.spaces import degree_of
 
 
 def longest_edge(mesh: fd.MeshGeometry) -> Expr:

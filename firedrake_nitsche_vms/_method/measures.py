@@ -10,8 +10,9 @@ import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.classes import Expr, Form, Zero
 
-from .._inputs.coefficients import Coefficients, degree_of
+from .._inputs.coefficients import Coefficients
 from .._inputs.markers import ENDS, Patch, Region
+from .._inputs.spaces import degree_of
 
 
 class Measures:

@@ -6,8 +6,9 @@ import firedrake as fd
 import ufl
 from ufl.classes import Expr
 
-from .._inputs.coefficients import Coefficients, Data, degree_of, scalar
+from .._inputs.coefficients import Coefficients, Data, scalar
 from .._inputs.roots import inverse_root, root
+from .._inputs.spaces import degree_of
 from . import exact, geometry
 
 #: For each model, the arguments that it has no use for.

@@ -6,16 +6,17 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import no_annotations
+from scipy import sparse
 from ufl import div, dot, grad
 from ufl.classes import Expr, Form
 
 from .._common.parallel import value_range
 from .._common.watch import Watch
 from .._inputs.boundaries import Boundaries
-from .._inputs.coefficients import Coefficients, degree_of
+from .._inputs.coefficients import Coefficients
 from .._inputs.markers import Region
 from .._inputs.roots import quotient
-from .._solvers.matrices import Assembled
+from .._inputs.spaces import degree_of
 from . import terms
 from .formulation import Formulation
 from .geometry import longest_edge
@@ -80,7 +81,8 @@ def largest_quotients(above: Form, below: Form) -> np.ndarray:
 
 def _cell_matrices(form: Form) -> np.ndarray:
     size = form.arguments()[0].function_space().finat_element.space_dimension()
-    entries = Assembled(fd.assemble(form, mat_type="aij").petscmat).block.tocoo()
+    block = fd.assemble(form, mat_type="aij").petscmat.getDiagonalBlock()
+    entries = sparse.csr_array(block.getValuesCSR()[::-1], shape=block.getSize()).tocoo()
     blocks = np.zeros((entries.shape[0] // size, size, size))
     blocks[entries.row // size, entries.row % size, entries.col % size] = entries.data
     return np.nan_to_num(blocks)  # the solve that follows names the argument with the NaN

@@ -12,10 +12,11 @@ from ufl.domain import extract_domains
 from .._checks.values import not_finite, require_finite_inputs
 from .._common.parallel import anywhere
 from .._common.watch import Watch
-from .._inputs.coefficients import Data, degree_of, scalar
+from .._inputs.coefficients import Data, scalar
+from .._inputs.spaces import degree_of
 from .._method import terms
 from .._method.measures import Measures, checked_degree, total
-from .._problem import NitscheVMSProblem
+from .._problem import NitscheVMSProblem, definition_of
 from .._solvers.automatic import AutomaticSolver
 from .._solvers.ilu import Unknowns
 from .._solvers.matrices import Assembled
@@ -44,9 +45,8 @@ class NitscheProjector:
     """
 
     def __init__(self, problem: NitscheVMSProblem, *, quadrature_degree: int | None = None) -> None:
-        if not isinstance(problem, NitscheVMSProblem):
-            raise TypeError(f"problem is a {type(problem).__name__}; give a NitscheVMSProblem.")
-        self._problem, self._coarse = problem, problem._formulation
+        self._definition = definition_of(problem)
+        self._coarse = self._definition.formulation
         self._V, self._mesh = self._coarse.V, self._coarse.V.mesh()
         self._w = fd.TestFunction(self._V)
         degree = 2 * degree_of(self._V) + EXTRA_DEGREE[self._mesh.topological_dimension]
@@ -147,8 +147,7 @@ class NitscheProjector:
         )
 
     def _factorise(self) -> None:
-        self._problem._checks.before_use()
-        self._problem._current()
+        self._definition.prepare()
         if not self._watch.changed():
             return
         # The paper's form has no reaction. It joins in only where nothing else fixes the mean.
@@ -157,7 +156,7 @@ class NitscheProjector:
             form = self._form(fd.TrialFunction(self._V), self._w)
             matrix = Assembled(fd.assemble(form, mat_type="aij").petscmat)
             if anywhere(self._mesh.comm, ~np.isfinite(matrix.row_sizes)):
-                self._problem._checks.blame()
+                self._definition.values.blame()
                 raise not_finite("The projector's matrix")
             if not matrix.leaves_a_constant_free():
                 self._solver.set_matrix(matrix)

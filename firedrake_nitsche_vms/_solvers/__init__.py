@@ -1,1 +1,5 @@
-"""A private part of the package."""
+"""Matrices in, vectors out."""
+
+from .automatic import SolveInfo
+
+__all__ = ["SolveInfo"]

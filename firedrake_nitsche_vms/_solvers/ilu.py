@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 from scipy import sparse
 
-from .._inputs.coefficients import lagrange_space
+from .._inputs.spaces import lagrange_space
 from .matrices import Assembled
 from .ordering import downwind_order
 

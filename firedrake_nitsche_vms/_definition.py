@@ -1,0 +1,56 @@
+"""A problem as the rest of the package sees it: its weak form, with the checks that guard it."""
+
+from dataclasses import dataclass, replace
+
+import firedrake as fd
+from ufl.classes import Expr
+
+from ._checks.leaks import LeakWarnings
+from ._checks.values import ValueChecks, data_of
+from ._inputs.boundaries import Boundaries
+from ._inputs.coefficients import Coefficients
+from ._method.formulation import Formulation
+from ._method.measures import measures_for
+from ._method.parameters import parameters
+from ._method.stability import TraceConstants
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """The user's arguments, checked for their types. None of them depends on the space."""
+
+    data: Coefficients
+    boundaries: Boundaries
+    model: str
+    overrides: dict[str, Expr]
+    coercive: bool
+    conservative: bool
+    quadrature_degree: int | None
+
+
+class Definition:
+    """The user's arguments on one space."""
+
+    def __init__(self, V: fd.FunctionSpace, given: Arguments) -> None:
+        measures = measures_for(V, given.data, given.quadrature_degree)
+        chosen = parameters(V, given.data, given.model, given.overrides)
+        self._trace_constants = None
+        if given.coercive:
+            self._trace_constants = TraceConstants(V, given.data, given.boundaries, measures)
+            chosen = replace(chosen, beta=self._trace_constants.proven_beta(chosen.shape_factor))
+        self.formulation = Formulation(
+            V, given.data, given.boundaries, measures, chosen, given.model, given.conservative
+        )
+        self.values = ValueChecks(measures, data_of(self.formulation, given.overrides))
+        self.leaks = LeakWarnings(self.formulation)
+
+    def update(self) -> None:
+        """Bring the proven penalty up to date, if it is in use."""
+        if self._trace_constants is not None:
+            self._trace_constants.update()
+
+    def prepare(self) -> None:
+        """Check the data as they are now, and update. Call this before anything is assembled."""
+        self.values.before_use()
+        self.leaks.check()
+        self.update()
