@@ -11,7 +11,6 @@ from . import _version  # noqa: F401  (first, as it checks Firedrake's version)
 from ._method.stability import StabilityReport
 from ._problem import NitscheVMSProblem
 from ._projection import NitscheProjector
-from ._solvers.automatic import SolveInfo
-from ._solvers.presets import solver_preset
+from ._solvers import SolveInfo, solver_preset
 
 __all__ = ["NitscheProjector", "NitscheVMSProblem", "SolveInfo", "StabilityReport", "solver_preset"]

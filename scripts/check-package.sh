@@ -27,6 +27,7 @@ if others := names - {"firedrake-nitsche-vms", "firedrake_nitsche_vms"}:
 EOF
   "$PYTHON" -m pip install --quiet --no-deps --target "$WORK/$1/site" "$2"
   test -f "$1/site/firedrake_nitsche_vms/py.typed"
+  test -f "$1/site/firedrake_nitsche_vms/_solvers/kernels.c"
   mkdir "$1/empty"
   (cd "$1/empty" && PYTHONPATH=../site "$PYTHON" "$WORK/example.py" | grep -F 0.6366)  # 2/π
 }

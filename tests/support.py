@@ -1,5 +1,9 @@
 """What several test files share."""
 
+import gc
+import os
+from pathlib import Path
+
 import firedrake as fd
 import numpy as np
 
@@ -54,3 +58,9 @@ def backward_euler(problem, u, t, dt, steps):
         t.assign(float(t) + dt)
         old.assign(u)
         solver.solve()
+
+
+def resident():
+    """Return the bytes of memory that this process holds."""
+    gc.collect()
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")

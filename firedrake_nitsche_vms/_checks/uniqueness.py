@@ -1,12 +1,12 @@
 """Tell from the assembled matrix why a steady problem has no unique solution."""
 
 from .._common.parallel import anywhere
-from .._solvers.matrices import Assembled
+from .._solvers import Assembled
 
 
 def require_unique_solution(matrix: Assembled, conservative: bool) -> None:
     """Raise if a node is undetermined, or a constant is in the kernel."""
-    if anywhere(matrix.matrix.comm.tompi4py(), matrix.row_sizes == 0):
+    if anywhere(matrix.comm, matrix.row_sizes == 0):
         raise ValueError(
             "The problem has no unique solution: on a part of the mesh, nothing determines φ. "
             "There, kappa must be positive, or the flow or the reaction must not vanish."

@@ -10,8 +10,7 @@ from ufl.classes import Form
 
 from .._common.parallel import anywhere
 from .._common.watch import Watch
-from .._solvers.automatic import SolveInfo
-from .._solvers.matrices import Assembled
+from .._solvers import Assembled, SolveInfo
 
 
 class ConfiguredSolver:

@@ -7,18 +7,21 @@ import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
-from petsctools import flatten_parameters
 from pyadjoint import annotate_tape, stop_annotating
 
 from .._checks.uniqueness import require_unique_solution
 from .._common.parallel import anywhere
 from .._common.watch import Watch
 from .._definition import Definition
-from .._solvers.automatic import AutomaticSolver, SolveInfo
-from .._solvers.ilu import Unknowns
-from .._solvers.inequality import Bounds, solve_inequality
-from .._solvers.matrices import Assembled
-from .._solvers.presets import solver_preset
+from .._solvers import (
+    Assembled,
+    AutomaticSolver,
+    Bounds,
+    SolveInfo,
+    checked_options,
+    solve_inequality,
+    solver_preset,
+)
 from .configured import ConfiguredSolver
 from .tape import record
 
@@ -35,24 +38,20 @@ class LinearSystem:
         self._load_assembler = get_assembler(self._linear)
         self._matrix: Any = None
         self._matrix_watch = Watch(self._V.mesh(), self._bilinear)
-        self._automatic = AutomaticSolver(Unknowns(self._V))
+        self._dimension = self._V.mesh().topological_dimension
+        self._automatic = AutomaticSolver(self._dimension)
         self._configured: ConfiguredSolver | None = None
 
     def solve(
         self, parameters: Mapping[str, Any] | None, prefix: str | None, bounds: Bounds | None
     ) -> tuple[fd.Function, SolveInfo]:
         """Return a new solution and how it was found, and record the solve for adjoints."""
-        if parameters is not None and not isinstance(parameters, Mapping):
-            raise TypeError(
-                f"solver_parameters is a {type(parameters).__name__}; give a dict of PETSc "
-                "options, such as solver_preset('direct')."
-            )
+        options = checked_options(parameters)
         if bounds is not None and annotate_tape():
             raise ValueError(
                 "A solve with bounds cannot be differentiated; pause_annotation() first."
             )
         automatic = parameters is None and prefix is None
-        options = flatten_parameters(dict(parameters or {}))
         phi = fd.Function(self._V, name="phi")
         with stop_annotating():
             if automatic or bounds is not None:
@@ -71,10 +70,10 @@ class LinearSystem:
         with self._load().dat.vec_ro as b, phi.dat.vec_wo as x:
             info = self._automatic.solve(b, x)
             if bounds is not None:
-                info = (
-                    solve_inequality(self._V, self._matrix.petscmat, b, x, bounds, options, prefix)
-                    or info
-                )
+                matrix = self._matrix.petscmat
+                bounded = solve_inequality(self._dimension, matrix, b, x, bounds, options, prefix)
+                info = bounded or info
+        PETSc.garbage_cleanup(self._V.comm)  # in parallel, PETSc frees nothing until it is asked
         return info
 
     def _solve_configured(

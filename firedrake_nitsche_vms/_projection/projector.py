@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 from ufl import avg, div, dot, grad
 from ufl.algorithms import extract_type
@@ -17,9 +18,7 @@ from .._inputs.spaces import degree_of
 from .._method import terms
 from .._method.measures import Measures, checked_degree, total
 from .._problem import NitscheVMSProblem, definition_of
-from .._solvers.automatic import AutomaticSolver
-from .._solvers.ilu import Unknowns
-from .._solvers.matrices import Assembled
+from .._solvers import Assembled, AutomaticSolver
 from .nested import refinement
 from .sampling import sample
 
@@ -53,7 +52,7 @@ class NitscheProjector:
         self._degree = degree if quadrature_degree is None else checked_degree(quadrature_degree)
         self._mass = self._coarse.data.reaction
         self._watch = Watch(self._mesh, self._form(fd.TrialFunction(self._V), self._w))
-        self._solver = AutomaticSolver(Unknowns(self._V), direct=True)
+        self._solver = AutomaticSolver(self._V.mesh().topological_dimension, direct=True)
 
     @no_annotations
     def project(self, phi: Data) -> fd.Function:
@@ -81,6 +80,7 @@ class NitscheProjector:
         with load.dat.vec_ro as b, correction.dat.vec_wo as x:
             self._solver.solve(b, x)
         projection.dat.data[:] += correction.dat.data_ro
+        PETSc.garbage_cleanup(self._mesh.comm)
         return projection
 
     @no_annotations

@@ -1,5 +1,24 @@
-"""Matrices in, vectors out."""
+"""Matrices in, vectors out. Nothing here knows of terms, spaces or meshes' geometry.
 
-from .automatic import SolveInfo
+`automatic` runs the `attempts` that `strategy` picks for a matrix, until one succeeds. `ilu` is our
+one preconditioner, with its loops in `kernels`. `presets` offers all this to Firedrake's solvers.
+`inequality` keeps a solution within bounds.
+"""
 
-__all__ = ["SolveInfo"]
+from .automatic import AutomaticPC, AutomaticSolver, SolveInfo
+from .ilu import DownwindILU
+from .inequality import Bounds, solve_inequality
+from .matrices import Assembled
+from .presets import checked_options, solver_preset
+
+__all__ = [
+    "Assembled",
+    "AutomaticPC",
+    "AutomaticSolver",
+    "Bounds",
+    "DownwindILU",
+    "SolveInfo",
+    "checked_options",
+    "solve_inequality",
+    "solver_preset",
+]

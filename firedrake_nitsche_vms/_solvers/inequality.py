@@ -9,7 +9,6 @@ from petsctools import OptionsManager
 
 from .._common.parallel import anywhere, value_range
 from .automatic import SolveInfo
-from .ilu import Unknowns
 from .matrices import Assembled
 from .presets import solver_preset
 
@@ -26,7 +25,7 @@ TOLERANCE = 1e-13
 
 
 def solve_inequality(
-    V: fd.FunctionSpace,
+    dimension: int,
     matrix: PETSc.Mat,
     b: PETSc.Vec,
     x: PETSc.Vec,
@@ -62,7 +61,7 @@ def solve_inequality(
         for method in METHODS:
             x.array = start / size
             manager = OptionsManager(defaults | method | options, prefix)
-            name, iterations, converged = _newton(V, scaled, load, x, limits, manager)
+            name, iterations, converged = _newton(dimension, scaled, load, x, limits, manager)
             if converged:
                 x.array = np.clip(size * x.array_r, *bounds)  # round-off from the scaling only
                 return SolveInfo(name, iterations, abandoned=abandoned)
@@ -74,7 +73,7 @@ def solve_inequality(
 
 
 def _newton(
-    V: fd.FunctionSpace,
+    dimension: int,
     matrix: PETSc.Mat,
     b: PETSc.Vec,
     x: PETSc.Vec,
@@ -88,11 +87,6 @@ def _newton(
     def jacobian(_: PETSc.SNES, u: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
         matrix.copy(J, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)  # the semismooth method edits J
 
-    def free_nodes() -> np.ndarray | slice:
-        if snes.getType() != "vinewtonrsls":
-            return slice(None)
-        return snes.getVIInactiveSet().indices - x.owner_range[0]
-
     snes, work, J = PETSc.SNES().create(matrix.comm), b.duplicate(), matrix.copy()
     try:
         snes.setFunction(residual, work)
@@ -100,7 +94,7 @@ def _newton(
         manager.set_from_options(snes)
         if not snes.getType().startswith("vi"):
             raise ValueError("snes_type would ignore the bounds; use vinewtonrsls or vinewtonssls.")
-        Unknowns(V, free_nodes).attach_to(snes.ksp.pc)
+        snes.ksp.pc.setAttr("dimension", dimension)
         snes.setVariableBounds(*limits)
         with manager.inserted_options():
             snes.solve(None, x)

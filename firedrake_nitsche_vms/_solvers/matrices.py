@@ -1,10 +1,14 @@
 """An assembled PETSc matrix, with what the checks and the solvers read from it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from firedrake.dmhooks import get_function_space
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from scipy import sparse
 from scipy.sparse import csgraph
 
@@ -12,6 +16,7 @@ from .._common.parallel import anywhere
 
 #: A row sum below this fraction of the row's entries is zero up to round-off.
 SINGULAR_TOLERANCE = 1e-11
+TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True)
@@ -19,6 +24,25 @@ class Assembled:
     """A view of a matrix's present values. Make a new one when they change."""
 
     matrix: PETSc.Mat
+
+    @classmethod
+    def behind(cls, pc: PETSc.PC) -> "Assembled":
+        """Return the view that was attached to a preconditioner, or else a new one."""
+        return pc.getAttr("assembled") or cls(pc.getOperators()[1])
+
+    def attach_to(self, pc: PETSc.PC) -> None:
+        """Save a preconditioner from reading the matrix again."""
+        pc.setAttr("assembled", self)
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks that share the matrix."""
+        return self.matrix.comm.tompi4py()
+
+    @property
+    def size(self) -> int:
+        """The number of rows on all ranks."""
+        return self.matrix.size[0]
 
     @cached_property
     def block(self) -> sparse.csr_array:
@@ -32,19 +56,45 @@ class Assembled:
         """The sum of the magnitudes in each row of the block."""
         return np.add.reduceat(abs(self.block.data), self.block.indptr[:-1])
 
+    @cached_property
+    def row_sums(self) -> np.ndarray:
+        """The product with a constant."""
+        return self.times(np.ones(self.row_sizes.size))
+
+    @cached_property
+    def skew_sample(self) -> np.ndarray:
+        """The product of A − Aᵀ with fixed random signs, which shows the flow without a copy."""
+        signs = np.random.default_rng(self.comm.rank).choice([-1.0, 1.0], self.row_sizes.size)
+        return self.times(signs) - self.times(signs, transposed=True)
+
+    def mean_share(self, values: np.ndarray) -> float:
+        """Return the mean magnitude of `values`, each relative to the size of its row."""
+        return (
+            self.comm.allreduce(np.sum(abs(values) / np.maximum(self.row_sizes, TINY))) / self.size
+        )
+
+    @contextmanager
+    def vectors(self, count: int) -> Iterator[list[PETSc.Vec]]:
+        """Lend vectors that fit the matrix. In parallel, PETSc would not free them by itself."""
+        vectors = [self.matrix.createVecRight() for _ in range(count)]
+        try:
+            yield vectors
+        finally:
+            for vector in vectors:
+                vector.destroy()
+
     def times(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return this rank's part of the product with a vector."""
-        x, y = self.matrix.createVecs()
-        x.array = values
-        (self.matrix.multTranspose if transposed else self.matrix.mult)(x, y)
-        product = y.array_r.copy()
-        x.destroy(), y.destroy()
-        return product
+        with self.vectors(2) as (x, y):
+            x.array = values
+            (self.matrix.multTranspose if transposed else self.matrix.mult)(x, y)
+            return y.array_r.copy()
 
     def leaves_a_constant_free(self, transposed: bool = False) -> bool:
         """Return whether a constant on some connected piece of the mesh is in the kernel."""
-        comm, sizes = self.matrix.comm.tompi4py(), self.row_sizes
-        held = abs(self.times(np.ones(sizes.size), transposed)) > SINGULAR_TOLERANCE * sizes
+        comm, sizes = self.comm, self.row_sizes
+        sums = self.times(np.ones(sizes.size), transposed) if transposed else self.row_sums
+        held = abs(sums) > SINGULAR_TOLERANCE * sizes
         count, pieces = _pieces(self.block)
         while True:
             held = np.bincount(pieces[held], minlength=count)[pieces] > 0
@@ -56,6 +106,15 @@ class Assembled:
             if not anywhere(comm, reached):
                 return True
             held |= reached
+
+
+def dimension_behind(pc: PETSc.PC) -> int:
+    """Return the dimension of the mesh that a preconditioner's matrix comes from."""
+    if dimension := pc.getAttr("dimension"):
+        return dimension
+    if not pc.getDM():
+        raise ValueError("This preset needs a function space; use it in a Firedrake solver.")
+    return get_function_space(pc.getDM())[0].mesh().topological_dimension
 
 
 def _pieces(block: sparse.csr_array) -> tuple[int, np.ndarray]:

@@ -1,8 +1,10 @@
 """Named sets of PETSc options. None of them holds a tolerance that depends on units."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER
+from petsctools import flatten_parameters
 
 _KRYLOV = {"ksp_rtol": 1e-9, "ksp_atol": 0.0, "ksp_max_it": 1000}
 
@@ -10,7 +12,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "automatic": {
         "ksp_type": "preonly",
         "pc_type": "python",
-        "pc_python_type": "firedrake_nitsche_vms._solvers.automatic.AutomaticPC",
+        "pc_python_type": "firedrake_nitsche_vms._solvers.AutomaticPC",
     },
     "direct": {
         "ksp_type": "preonly",
@@ -23,7 +25,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "ksp_type": "bcgs",
         "ksp_pc_side": "right",
         "pc_type": "python",
-        "pc_python_type": "firedrake_nitsche_vms._solvers.ilu.DownwindILU",
+        "pc_python_type": "firedrake_nitsche_vms._solvers.DownwindILU",
     },
     "multigrid": {
         **_KRYLOV,
@@ -57,3 +59,13 @@ def solver_preset(name: str) -> dict[str, Any]:
     if name not in PRESETS:
         raise ValueError(f"name is {name!r}; choose one of {', '.join(map(repr, PRESETS))}.")
     return dict(PRESETS[name])
+
+
+def checked_options(parameters: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Return the user's `solver_parameters` as a flat dict, or raise."""
+    if parameters is not None and not isinstance(parameters, Mapping):
+        raise TypeError(
+            f"solver_parameters is a {type(parameters).__name__}; give a dict of PETSc "
+            "options, such as solver_preset('direct')."
+        )
+    return flatten_parameters(dict(parameters or {}))

@@ -1,20 +1,16 @@
 """The automatic choice of solver, the presets, and what is kept between solves."""
 
-import gc
-import os
-from pathlib import Path
-
 import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
 from scipy import sparse
-from support import distance, nodes
+from support import distance, nodes, resident
 
 from firedrake_nitsche_vms import NitscheVMSProblem, solver_preset
 from firedrake_nitsche_vms._solvers import automatic, strategy
+from firedrake_nitsche_vms._solvers.kernels import downwind_order
 from firedrake_nitsche_vms._solvers.matrices import Assembled
-from firedrake_nitsche_vms._solvers.ordering import downwind_order
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +68,7 @@ def test_order_follows_a_computed_flow(large, name):
 
     block, x = Assembled(fd.assemble(case.bilinear_form).petscmat).block, nodes(large)
     places, (i, j) = (
-        np.argsort(downwind_order(block, x, shuffle=False)),
+        np.argsort(downwind_order(block)),
         sparse.coo_array(block).coords,
     )
     edges, velocity = x[j] - x[i], a.dat.data_ro[i]
@@ -206,10 +202,6 @@ def test_factors_are_reused_and_never_stale(V, options):
 
 
 def test_memory_does_not_grow_over_a_thousand_solves(monkeypatch):
-    def resident():
-        gc.collect()
-        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
-
     monkeypatch.setitem(strategy.SMALL, 2, 0)
     V, kappa = fd.FunctionSpace(fd.UnitSquareMesh(40, 40), "CG", 1), fd.Constant(1)
     case = problem(V, (1, 0.5), kappa)

@@ -1,0 +1,81 @@
+"""One way to solve a system, and the test that tells when to give it up."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager
+
+from .matrices import Assembled
+
+#: Beyond this many iterations the tolerance tightens. The condition number, and with it the error
+#: that a residual can hide, grows as the square of their count.
+QUICK = 15
+#: A residual that has grown by this factor has blown up.
+BLOW_UP = 1e7
+
+
+@dataclass(frozen=True)
+class Patience:
+    """How long an iteration may take.
+
+    Along a flow the residual stays level until the iteration has crossed the mesh, and then drops.
+    So there is a period of `grace`, after which it must gain nine digits by the end of the
+    `budget`.
+    """
+
+    grace: float
+    budget: float
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A solver that knows its options."""
+
+    name: str
+    options: Mapping[str, Any]
+    patience: Patience | None = None  # a direct solver needs none
+    preconditioner: Callable[[], Any] | None = None  # makes a Python one
+    after_blow_up_only: bool = False  # no cure for an attempt that was merely slow
+
+    def create(self, matrix: Assembled) -> PETSc.KSP:
+        """Return a solver that is ready for `matrix`."""
+        ksp = PETSc.KSP().create(matrix.matrix.comm)
+        ksp.setOperators(matrix.matrix)
+        matrix.attach_to(ksp.pc)
+        options = {key: value for key, value in self.options.items() if key != "pc_python_type"}
+        manager = OptionsManager(options, None)
+        manager.set_from_options(ksp)
+        if self.preconditioner:
+            ksp.pc.setPythonContext(self.preconditioner())
+        if self.patience:
+            ksp.setConvergenceTest(Progress(self.patience))
+        with manager.inserted_options():
+            ksp.setUp()
+            ksp.setUpOnBlocks()
+        return ksp
+
+
+class Progress:
+    """A convergence test that gives up once the residual falls too slowly to beat LU."""
+
+    def __init__(self, patience: Patience) -> None:
+        self._grace, self._budget = patience.grace, patience.budget
+        self._first = self._best = 1.0
+
+    def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+        """Return PETSc's reason to stop, or to go on."""
+        reasons = PETSc.KSP.ConvergedReason
+        if iteration == 0:
+            self._first, self._best = norm or 1.0, 1.0
+        norm /= self._first
+        self._best = min(self._best, norm)
+        if norm * max(1, iteration / QUICK) ** 2 <= ksp.rtol:
+            return reasons.CONVERGED_RTOL
+        if not norm < BLOW_UP:
+            return reasons.DIVERGED_DTOL
+        due = (iteration - self._grace) / (self._budget - self._grace)
+        if due > 0 and self._best > 1e-9**due:
+            return reasons.DIVERGED_MAX_IT
+        return reasons.ITERATING
