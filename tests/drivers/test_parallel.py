@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from pytest_mpi import parallel_assert
-from support import nodes
+from support import nodes, resident
 
 from firedrake_nitsche_vms import NitscheProjector, NitscheVMSProblem
 
@@ -77,3 +77,19 @@ def test_fault_on_one_rank_is_raised_on_all():
     ]:
         with pytest.raises(ValueError, match=message):
             NitscheVMSProblem(V, 0, 1, **options).solve()
+
+
+@pytest.mark.parallel(2)
+def test_solves_and_projections_leave_nothing_behind():
+    V, kappa = fd.FunctionSpace(fd.UnitSquareMesh(80, 80), "CG", 1), fd.Constant(0.01)
+    problem = NitscheVMSProblem(V, (1, 0.2), kappa, 1, dirichlet={"on_boundary": 1})
+    projector = NitscheProjector(problem)
+
+    def solves(number):
+        for i in range(number):
+            projector.project(problem.solve(bounds=None if i % 20 else (1, 1.8)))
+
+    solves(41)
+    before = resident()
+    solves(400)
+    parallel_assert(resident() - before < 8e6)  # a vector for each solve would be 10 MB
