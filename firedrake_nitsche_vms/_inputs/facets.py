@@ -2,9 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
+from typing import Any
 
 import firedrake as fd
 import numpy as np
+from finat import TensorProductElement
 
 
 @dataclass(frozen=True)
@@ -15,39 +18,66 @@ class FacetNodes:
     node: np.ndarray  # the index into a Function's data with halos
     position: np.ndarray
     normal: np.ndarray  # outward, of unit length
+    height: np.ndarray  # of the cell, above the facet
 
 
 def facet_nodes(V: fd.FunctionSpace, mask: np.ndarray) -> FacetNodes:
     """Return the nodes of a Lagrange space on the facets of a `Markers.mask`, halos included."""
     mesh, element = V.mesh(), V.finat_element
     X = mesh.coordinates.function_space()
-    geometry = X.finat_element.fiat_equivalent
+    geometry = X.finat_element
     vertices = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-    duals = element.fiat_equivalent.dual_basis()
-    points = np.array([next(iter(dual.get_point_dict())) for dual in duals])
-    axes = np.eye(mesh.topological_dimension, dtype=int)
+    points = _points(element)
 
     groups, count = [], 0
     for (dimension, entity), cells, layers in _facets(mesh, mask):
         local = element.entity_closure_dofs()[dimension][entity]
-        table = geometry.tabulate(1, points[local])
+        table = _tabulate(geometry, points[local])
         corners = vertices[_cell_nodes(X, cells, layers)]
-        gradients = np.stack([table[tuple(axis)] for axis in axes])
-        transposed_jacobians = np.einsum("fcx,rcp->fprx", corners, gradients)
+        transposed_jacobians = np.einsum("fcx,rcp->fprx", corners, table[1:])
         reference_normal = element.cell.compute_reference_normal(dimension, entity)
         normals = np.linalg.pinv(transposed_jacobians) @ np.asarray(reference_normal, float)
-        normals /= np.linalg.norm(normals, axis=-1, keepdims=True)
-        positions = np.einsum("fcx,cp->fpx", corners, table[tuple(0 * axes[0])])
+        heights = 1 / np.linalg.norm(normals, axis=-1, keepdims=True)
+        positions = np.einsum("fcx,cp->fpx", corners, table[0])
         groups.append(
             (
                 np.repeat(count + np.arange(len(cells)), len(local)),
                 _cell_nodes(V, cells, layers)[:, local].ravel(),
                 positions.reshape(-1, vertices.shape[1]),
-                normals.reshape(-1, vertices.shape[1]),
+                (normals * heights).reshape(-1, vertices.shape[1]),
+                heights.ravel(),
             )
         )
         count += len(cells)
     return FacetNodes(*map(np.concatenate, zip(*groups, strict=True)))
+
+
+def _factors(element: Any) -> list[Any]:
+    """Return the FIAT elements on simplices whose tensor product is this FInAT element."""
+    element = getattr(element, "product", element)
+    if isinstance(element, TensorProductElement):
+        return [simplex for factor in element.factors for simplex in _factors(factor)]
+    return [element.fiat_equivalent]
+
+
+def _points(element: Any) -> np.ndarray:
+    """Return the reference coordinates of the nodes."""
+    by_factor = [
+        [next(iter(d.get_point_dict())) for d in f.dual_basis()] for f in _factors(element)
+    ]
+    return np.array([sum(parts, ()) for parts in product(*by_factor)])
+
+
+def _tabulate(element: Any, points: np.ndarray) -> np.ndarray:
+    """Return the values, then the derivatives along each axis, by basis function and point."""
+    d = points.shape[1]
+    orders, table, first = np.eye(d + 1, d, -1, int), np.ones((d + 1, 1, len(points))), 0
+    for factor in _factors(element):
+        axes = slice(first, first + factor.ref_el.get_spatial_dimension())
+        values = factor.tabulate(1, points[:, axes])
+        own = np.stack([values[tuple(order[axes])] for order in orders])
+        table, first = (table[:, :, None] * own[:, None]).reshape(d + 1, -1, len(points)), axes.stop
+    return table
 
 
 def _facets(

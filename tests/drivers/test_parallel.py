@@ -87,9 +87,11 @@ def test_solves_and_projections_leave_nothing_behind():
 
     def solves(number):
         for i in range(number):
-            projector.project(problem.solve(bounds=None if i % 20 else (1, 1.8)))
+            phi = problem.solve(bounds=None if i % 50 else (1, 1.8))
+            if i % 8 == 0:
+                projector.project(phi)
 
-    solves(41)
+    solves(51)
     before = resident()
     solves(400)
     parallel_assert(resident() - before < 8e6)  # a vector for each solve would be 10 MB

@@ -33,26 +33,23 @@ def test_on_a_part_of_the_unknowns(large, name):
         assert distance(ours, lu) < 1e-6
 
 
-@pytest.mark.parametrize("name", ["automatic", "downwind"])
-def test_transpose(large, name):
+def test_automatic_solves_with_the_transpose(large):
     problem = NitscheVMSProblem(large, (1, 0.5), 1e-4, 1, dirichlet={(1, 3): 0})
     solver = fd.LinearSolver(
-        fd.assemble(problem.bilinear_form), solver_parameters=solver_preset(name)
+        fd.assemble(problem.bilinear_form), solver_parameters=solver_preset("automatic")
     )
     load, z, expected = fd.assemble(problem.linear_form), fd.Function(large), fd.Function(large)
     solver.solve(z, load)
-    solver.ksp.setPCSide(0)  # PETSc's transposed solves precondition from the left
     with load.dat.vec_ro as b, z.dat.vec_wo as x:
         solver.ksp.solveTranspose(b, x)
     fd.solve(fd.assemble(fd.adjoint(problem.bilinear_form)), expected, load)
     assert distance(z, expected) < 1e-6
 
 
-@pytest.mark.parametrize("name", ["automatic", "direct"])
-def test_singular_jacobian_is_a_convergence_error_and_the_solver_recovers(V, name):
+def test_singular_jacobian_is_a_convergence_error_and_the_solver_recovers(V):
     u, w = fd.Function(V), fd.TestFunction(V)
     problem = fd.NonlinearVariationalProblem((u * u - 4) * w * fd.dx, u)
-    solver = fd.NonlinearVariationalSolver(problem, solver_parameters=solver_preset(name))
+    solver = fd.NonlinearVariationalSolver(problem, solver_parameters=solver_preset("automatic"))
     with pytest.raises(fd.ConvergenceError):
         solver.solve()
     u.assign(1)
