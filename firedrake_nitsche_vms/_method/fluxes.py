@@ -15,7 +15,9 @@ def diffusive_density(problem: Formulation, piece: Piece, phi: Expr) -> Expr:
     misfit = phi - condition.value
     if not piece.dirichlet:
         return (problem.inflow(piece) + condition.transfer) * misfit - condition.supply
-    conductance = data.normal_diffusivity(n) * problem.weights.beta + problem.outflow(piece)
+    nitsche = data.normal_diffusivity(n) * problem.weights.beta + problem.outflow(piece)
+    theta = problem.fade(piece)
+    conductance = theta * nitsche + (1 - theta) * problem.layer_speed(piece)
     return conductance * misfit - terms.conormal_derivative(phi, data, n)
 
 

@@ -10,11 +10,12 @@ from ufl.domain import extract_domains
 
 from .._inputs.boundaries import Boundaries, Piece
 from .._inputs.coefficients import Coefficients
+from .._inputs.roots import root
 from .._inputs.spaces import degree_of
 from . import terms
 from .geometry import longest_edge, through_jacobian
 from .measures import Measures, total
-from .parameters import Parameters
+from .parameters import Parameters, fade, layer_speed
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,26 @@ class Formulation:
         closed = piece.wall and not (self.conservative and piece.dirichlet)
         return Zero() if closed else ufl.dot(self.data.a, self.n)
 
+    def layer_speed(self, piece: Piece) -> Expr:
+        """Return κλ for the layer on `piece`. Growth, σ < 0, makes no layer of its own."""
+        data = self.data
+        if isinstance(data.reaction, Zero):
+            return self.outflow(piece)
+        a_n = Zero() if piece.wall else ufl.dot(data.a, self.n)
+        decay = ufl.max_value(data.reaction, 0)
+        return layer_speed(a_n, data.normal_diffusivity(self.n), decay, root)
+
+    def fade(self, piece: Piece) -> Expr:
+        """Return the factor θ on all that ties φ to φ_D by diffusion: 1 unless it is fitted."""
+        if self.model != "fitted" or isinstance(speed := self.layer_speed(piece), Zero):
+            return ufl.as_ufl(1)
+        return fade(speed, self.data.normal_diffusivity(self.n), self.weights.trace)
+
+    def wall_weight(self, piece: Piece, w: Expr) -> Expr:
+        """Return θ (κβw − κ ∂ₙw + γ a·∇w), which multiplies φ − φ_D."""
+        nitsche = terms.nitsche_weight(w, self.data, self.n, self.weights.beta)
+        return self.fade(piece) * (nitsche + self._layer_weight(piece, w))
+
     def _on_piece(self, piece: Piece, u: Expr, w: Expr) -> Expr:
         """Return the boundary part of B(w, u)."""
         integrand = self._misfit_weight(piece, w) * u
@@ -106,10 +127,7 @@ class Formulation:
     def _misfit_weight(self, piece: Piece, w: Expr) -> Expr:
         """Return what multiplies φ − φ_D, φ − φ_∞, or φ itself where there is no such value."""
         weight = (self.inflow(piece) + piece.condition.transfer) * w
-        if not piece.dirichlet:
-            return weight
-        nitsche = terms.nitsche_weight(w, self.data, self.n, self.weights.beta)
-        return weight + nitsche + self._layer_weight(piece, w)
+        return weight + self.wall_weight(piece, w) if piece.dirichlet else weight
 
     def _fine_scales(self, residual: Expr, w: Expr) -> Expr:
         """Return the classical VMS term for one part of the strong residual."""

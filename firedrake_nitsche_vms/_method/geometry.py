@@ -62,10 +62,13 @@ def facet_to_cell_ratio(mesh: fd.MeshGeometry) -> Expr:
 
 def trace_constant(V: fd.FunctionSpace) -> Expr:
     """Return T, for which ‖∂ₙw‖² on one facet is at most T ‖∇w‖² on its cell."""
-    mesh, P = V.mesh(), degree_of(V)
-    d = mesh.topological_dimension
-    factor = P * (P + d - 1) / d if mesh.ufl_cell().is_simplex else P * (P + 1)
-    return factor * facet_to_cell_ratio(mesh)
+    return trace_factor(V) * facet_to_cell_ratio(V.mesh())
+
+
+def trace_factor(V: fd.FunctionSpace) -> float:
+    """Return T |K| / |F|."""
+    P, d = degree_of(V), V.mesh().topological_dimension
+    return P * (P + d - 1) / d if V.mesh().ufl_cell().is_simplex else P * (P + 1)
 
 
 def through_jacobian(expression: Expr, mesh: fd.MeshGeometry) -> Expr:

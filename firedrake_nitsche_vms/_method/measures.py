@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 import firedrake as fd
@@ -15,13 +16,20 @@ from .._inputs.markers import ENDS, Patch, Region
 from .._inputs.spaces import degree_of
 
 
+@dataclass(frozen=True)
 class Measures:
     """Integration on one mesh, extruded or not. A zero integrand gives the empty form."""
 
-    def __init__(self, mesh: fd.MeshGeometry, cell_degree: int, facet_degree: int) -> None:
-        self.mesh = mesh
-        self.cell_degree = cell_degree
-        self.facet_degree = facet_degree
+    mesh: fd.MeshGeometry
+    cell_degree: int
+    facet_degree: int
+
+    def raised_by(self, extra: int) -> "Measures":
+        """Return the same measures with `extra` degrees more, if that is positive."""
+        extra = max(extra, 0)
+        return replace(
+            self, cell_degree=self.cell_degree + extra, facet_degree=self.facet_degree + extra
+        )
 
     def cells(self, integrand: Expr) -> Form:
         """Integrate over the domain."""

@@ -1,6 +1,8 @@
 """The model parameters τ_eff, γ_eff and β, for any degree P. Throughout, m = 2P − 1."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import ufl
@@ -16,6 +18,7 @@ MODELS = {
     "galerkin": ("tau", "gamma"),
     "classical": ("gamma",),
     "augmented": (),
+    "fitted": (),
     "exact": ("element_size", "tau_advective", "tau_diffusive"),
 }
 
@@ -27,6 +30,7 @@ class Parameters:
     tau: Expr
     gamma: Expr
     beta: Expr
+    trace: Expr  # T
     shape_factor: Expr  # the paper's c_s
 
 
@@ -54,6 +58,19 @@ def gamma_eff(P: int, rates: Limits, kappa: Expr, c_s: Expr) -> Expr:
 def default_beta(V: fd.FunctionSpace) -> Expr:
     """β = 3T."""
     return 3 * geometry.trace_constant(V)
+
+
+def layer_speed(a_n: Any, kappa: Any, reaction: Any, sqrt: Callable) -> Any:
+    """κλ = (a·n + √((a·n)² + 4κσ)) / 2, for a layer exp(−λd) at a wall. For UFL and NumPy alike."""
+    # Written without a literal 4, which TSFC can mistake for an index on hexahedra's facets.
+    return a_n / 2 + sqrt((a_n / 2) ** 2 + kappa * reaction)
+
+
+def fade(speed: Expr, kappa: Expr, T: Expr) -> Expr:
+    """θ = exp(−(λ / T)⁴), where `speed` is κλ. It is 1 while the cell can show the layer."""
+    shown = speed < 3 * kappa * T  # beyond, θ is below 1e-35, and κ may be zero
+    ratio = speed / ufl.conditional(shown, kappa * T, 1)
+    return ufl.conditional(shown, ufl.exp(-((ratio**2) ** 2)), 0)
 
 
 def cell_scales(mesh: fd.MeshGeometry, a: Expr) -> tuple[Expr, Expr]:
@@ -116,5 +133,6 @@ def parameters(
         ufl.zero() if "tau" in MODELS[model] else overrides.get("tau", tau),
         ufl.zero() if "gamma" in MODELS[model] else overrides.get("gamma", gamma),
         overrides.get("beta", default_beta(V)),
+        geometry.trace_constant(V),
         c_s,
     )

@@ -167,17 +167,15 @@ class NitscheProjector:
             "Give the problem dirichlet, robin or reaction, and a positive kappa."
         )
 
-    def _measures(self, extra_degree: int) -> Measures:
-        on, extra = self._coarse.measures, max(extra_degree, 0)
-        return Measures(self._mesh, on.cell_degree + extra, on.facet_degree + extra)
-
     def _excess_degree(self, phi: fd.Function) -> int:
         return degree_of(phi.function_space()) - degree_of(self._V)
 
     def _local_load(self, phi: Expr, interpolant: fd.Function) -> Form:
         rest = phi - interpolant.interpolate(phi)
         if isinstance(phi, fd.Function) and phi.ufl_element() in ufl.H1:
-            return self._form(rest, self._w, self._measures(self._excess_degree(phi)))
+            return self._form(
+                rest, self._w, self._coarse.measures.raised_by(self._excess_degree(phi))
+            )
         on = Measures(self._mesh, self._degree, self._degree)
         return self._form(rest, self._w, on, self._diffusion_by_parts(rest, on))
 
@@ -205,7 +203,7 @@ class NitscheProjector:
         fine = refinement(self._V, phi)
         if fine is None:
             return None
-        on = self._measures(self._excess_degree(phi))
+        on = self._coarse.measures.raised_by(self._excess_degree(phi))
         form = self._form(fd.TrialFunction(self._V), self._w, on)
         return fine.action(form, phi - fine.interpolate(phi, interpolant))
 
@@ -215,7 +213,7 @@ class NitscheProjector:
         element = fd.FunctionSpace(self._mesh, "CG", degree_of(self._V) + extra).ufl_element()
         space = fd.FunctionSpace(self._mesh, fd.BrokenElement(element))
         values, gradient = sample("phi", phi, phi.function_space().mesh(), space)
-        on, w = self._measures(extra), self._w
+        on, w = self._coarse.measures.raised_by(extra), self._w
         # The polynomial has the right values, but not the steep gradient of a thin layer.
         missed = dot(self._coarse.data.kappa * (gradient - grad(values)), self._coarse.n)
         form = self._form(values - interpolant.interpolate(values), w, on)

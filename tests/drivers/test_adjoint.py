@@ -24,13 +24,13 @@ def tape():
         pause_annotation()
 
 
-def taylor_rates(V, velocity, diffusivity):
+def taylor_rates(V, velocity, diffusivity, model="augmented"):
     mesh = V.mesh()
     W, (x, y) = fd.VectorFunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
     a = fd.Function(W).interpolate(fd.as_vector(velocity(x, y)))
     kappa, f, data = (fd.Function(V).interpolate(e) for e in (diffusivity * (1 + x), 1 + y, x * y))
     controls = [Control(field) for field in (a, kappa, f, data)]
-    problem = NitscheVMSProblem(V, a, kappa, f, dirichlet={"on_boundary": data})
+    problem = NitscheVMSProblem(V, a, kappa, f, dirichlet={"on_boundary": data}, model=model)
     phi = problem.solve()
     J = (
         fd.assemble(phi**2 * fd.dx)
@@ -65,6 +65,11 @@ def reset_between(J, controls, fields, nudges):
 )
 def test_taylor_rates(V, velocity):
     _, rates = taylor_rates(V, velocity, 0.05)
+    assert min(rates) > 1.9
+
+
+def test_taylor_rates_of_the_fitted_model_while_it_fades(V):
+    _, rates = taylor_rates(V, lambda x, y: (1 + y, 0.5 + x), 0.05, "fitted")
     assert min(rates) > 1.9
 
 

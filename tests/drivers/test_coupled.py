@@ -2,6 +2,7 @@
 
 import firedrake as fd
 import numpy as np
+import pytest
 from firedrake import dot, grad
 from support import distance
 
@@ -19,12 +20,15 @@ def test_residual_vanishes_at_the_solution_and_is_the_forms(square, V):
     assert abs(difference).max() < 1e-14
 
 
-def test_newton_converges_quadratically_from_zero_velocity(square, V):
+@pytest.mark.parametrize("model", ["augmented", "fitted"])
+def test_newton_converges_quadratically_from_zero_velocity(square, V, model):
     Z = V * V
     state = fd.Function(Z)
     (p, u), (q, w) = fd.split(state), fd.TestFunctions(Z)
     a = -grad(p) + fd.as_vector([0, u / 4])  # Darcy flow with buoyancy
-    problem = NitscheVMSProblem(Z.sub(1), a, 0.05 * (1 + u * u), 1 - u**3, dirichlet={(1, 2): 0.5})
+    problem = NitscheVMSProblem(
+        Z.sub(1), a, 0.05 * (1 + u * u), 1 - u**3, dirichlet={(1, 2): 0.5}, model=model
+    )
     F = -dot(a, grad(q)) * fd.dx + problem.residual(u, w)
     assert np.isfinite(fd.assemble(fd.derivative(F, state), mat_type="aij").M.values).all()
 

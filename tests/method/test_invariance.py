@@ -12,7 +12,7 @@ from firedrake_nitsche_vms import NitscheProjector, NitscheVMSProblem
 class Channel:
     """One problem with every kind of data, whose walls are parallel to the flow."""
 
-    def __init__(self, aspect):
+    def __init__(self, aspect, model):
         self.mesh = fd.RectangleMesh(6, 6, 1, 1 / aspect)
         self.points, self.aspect = self.mesh.coordinates.dat.data_ro.copy(), aspect
         V, (x, y) = fd.FunctionSpace(self.mesh, "CG", 2), fd.SpatialCoordinate(self.mesh)
@@ -31,6 +31,7 @@ class Channel:
             neumann={1: self.speed * self.level},
             robin={4: (self.speed / aspect, self.level)},
             reaction=self.rate,
+            model=model,
         )
         self.projector = NitscheProjector(self.problem)
 
@@ -48,9 +49,9 @@ class Channel:
         return np.concatenate([phi.dat.data_ro / level, projection.dat.data_ro, [flux]])
 
 
-@pytest.fixture(scope="module", params=[1, 100])
+@pytest.fixture(scope="module", params=[(1, "augmented"), (100, "augmented"), (1, "fitted")])
 def channel(request):
-    return Channel(request.param)
+    return Channel(*request.param)
 
 
 def powers_of_ten(least, greatest):

@@ -41,6 +41,19 @@ def test_solution_in_the_space_is_reproduced_also_after_the_mesh_moves(mesh):
         mesh.coordinates.dat.data[:] *= 1.7
 
 
+@pytest.mark.parametrize("kind, name", [("triangle", "obtuse"), ("hexahedron", "warped")])
+def test_fitted_model_is_definite_with_any_reaction(kind, name):
+    mesh = ZOO[kind][name]()
+    V, reaction = fd.FunctionSpace(mesh, "CG", 1), fd.Constant(0)
+    problem = NitscheVMSProblem(
+        V, 0, 1, reaction=reaction, dirichlet={whole_boundary(mesh): 0}, model="fitted"
+    )
+    form = problem.bilinear_form
+    for value in np.logspace(0, 12, 49):
+        reaction.assign(value)
+        assert np.linalg.eigvalsh(symmetric_part(form))[0] > 0, value
+
+
 def test_fine_scales_are_orthogonal_to_the_coarse_space(mesh):
     V, x, n = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh), fd.FacetNormal(mesh)
     a = fd.Constant([0.7, 0.3, -0.4][: len(x)])
@@ -54,11 +67,13 @@ def test_fine_scales_are_orthogonal_to_the_coarse_space(mesh):
     assert abs(cells + facets).max() < 1e-7 * abs(cells).max()
 
 
-@pytest.mark.parametrize("P", [1, 2, 3])
-def test_symmetric_part_is_positive_definite(mesh, P):
+@pytest.mark.parametrize("P, model", [*((P, "augmented") for P in (1, 2, 3)), (2, "fitted")])
+def test_symmetric_part_is_positive_definite(mesh, P, model):
     d, rng = mesh.geometric_dimension, np.random.default_rng(P)
     a, V = fd.Constant(np.zeros(d)), fd.FunctionSpace(mesh, "CG", P)
-    form = NitscheVMSProblem(V, a, 1, dirichlet={whole_boundary(mesh): 0}).bilinear_form
+    form = NitscheVMSProblem(
+        V, a, 1, dirichlet={whole_boundary(mesh): 0}, model=model
+    ).bilinear_form
     diffusion = symmetric_part(form)
     extent = np.ptp(mesh.coordinates.dat.data_ro.reshape(-1, d), axis=0)
     directions = [*np.eye(d), *rng.normal(size=(3, d)), *(extent * rng.normal(size=(2, d)))]
