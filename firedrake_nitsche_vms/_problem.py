@@ -6,10 +6,11 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import annotate_tape
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr, Form, Zero
 
-from ._checks.values import not_finite
+from ._checks.values import not_finite, require_finite_inputs
 from ._common.watch import inputs
 from ._definition import Arguments, Definition
 from ._drivers import LinearSystem
@@ -17,10 +18,11 @@ from ._inputs.boundaries import Boundaries
 from ._inputs.bounds import checked_bounds
 from ._inputs.coefficients import Data, as_expression, coefficients, scalar
 from ._inputs.markers import Marker
-from ._inputs.spaces import lagrange_space
+from ._inputs.spaces import function_in, lagrange_space
 from ._method.fluxes import flux_form
 from ._method.parameters import checked_overrides
 from ._method.stability import StabilityReport, stability_report
+from ._reconstruction import reconstruct
 from ._solvers import SolveInfo
 
 
@@ -72,7 +74,9 @@ class NitscheVMSProblem:
         Solve with :math:`\nabla \cdot (a\phi)` in place of :math:`a \cdot \nabla\phi`.
     model
         ``"augmented"`` is the paper's. ``"classical"`` lacks its outflow term and
-        ``"galerkin"`` is Nitsche's method alone. ``"exact"``, in one dimension, returns the
+        ``"galerkin"`` is Nitsche's method alone. ``"fitted"`` is ours: it lets go of a wall whose
+        layer is too thin for the cell, and :meth:`reconstruct` adds the layer back.
+        ``"exact"``, in one dimension, returns the
         Nitsche projection of the true solution if ``a`` and ``kappa`` are constant, ``f`` has
         a lower degree than ``V`` and there is no reaction.
     beta
@@ -242,7 +246,8 @@ class NitscheVMSProblem:
         On a Dirichlet boundary this is the paper's improved flux. Where the flow leaves, it is
         accurate even if the mesh misses the layer. Along a wall that is parallel to the flow, and
         in a reaction layer, the mesh must resolve the layer: coarse meshes were off by up to 36%
-        and by a factor of 8. On other boundaries the flux follows from the condition.
+        and by a factor of 8. The fitted model mends the second. On other boundaries the flux
+        follows from the condition.
         """
         return self._flux(phi_h, marker, advective=False)
 
@@ -253,6 +258,23 @@ class NitscheVMSProblem:
         conservative form, and otherwise for a solenoidal ``a`` that does not cross ``walls``.
         """
         return self._flux(phi_h, marker, advective=True)
+
+    def reconstruct(self, phi: fd.Function) -> Expr:
+        """Return a solution of the fitted model with its boundary layers, as a UFL expression.
+
+        It takes the Dirichlet value where the flow leaves, and where a reaction makes a layer.
+        Evaluate it at points, interpolate it on a finer space, or draw it with ``plot_profile``.
+        Call this again after `phi` or the data have changed. It is not recorded for adjoints.
+        """
+        problem = self._formulation
+        if problem.model != "fitted":
+            raise ValueError(f'reconstruct needs model="fitted", but this is {problem.model!r}.')
+        phi = function_in("phi", phi, problem.V)
+        if annotate_tape():
+            raise ValueError("reconstruct cannot be differentiated; pause_annotation() first.")
+        self._definition.prepare()
+        require_finite_inputs("phi", phi, problem.V.mesh())
+        return reconstruct(problem, self._system, phi)
 
     def stability_report(self) -> StabilityReport:
         """Return a printable report on the conditions of the paper's coercivity theorem."""

@@ -16,6 +16,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
+from ufl.classes import Expr
+from ufl.domain import extract_domains
 
 __all__ = ["plot_convergence", "plot_fine_scales", "plot_profile"]
 
@@ -45,7 +47,7 @@ def plot_fine_scales(
 
 @no_annotations
 def plot_profile(
-    field: fd.Function,
+    field: Expr,
     start: ArrayLike,
     end: ArrayLike,
     *,
@@ -53,20 +55,25 @@ def plot_profile(
     axes: Axes | None = None,
     **options: Any,
 ) -> Line2D:
-    """Draw a field against the distance along the line from `start` to `end`.
+    """Draw a Function or a UFL expression along the line from `start` to `end`.
 
     Where the line is outside the mesh, as in a hole, the curve has a gap. Returns the curve,
     whose ``get_xydata()`` holds the numbers.
     """
-    mesh = _mesh_of(field)
+    if not isinstance(field, Expr) or field.ufl_shape or len(extract_domains(field)) != 1:
+        raise TypeError("field must be a scalar Function, or a scalar UFL expression on one mesh.")
+    (mesh,) = extract_domains(field)
     first, last = np.atleast_1d(start), np.atleast_1d(end)
     if not first.shape == last.shape == (mesh.geometric_dimension,):
         raise ValueError(f"start and end must have {mesh.geometric_dimension} coordinates each.")
     users_tolerance = mesh.tolerance
     try:  # the default tolerance would extend the field half a cell into a hole
         points = np.linspace(first, last, samples)
-        probe = fd.PointEvaluator(mesh, points, tolerance=1e-8, missing_points_behaviour="ignore")
-        values = np.ravel(probe.evaluate(field))
+        cloud = fd.VertexOnlyMesh(mesh, points, tolerance=1e-8, missing_points_behaviour="ignore")
+        found, ordered = (fd.FunctionSpace(m, "DG", 0) for m in (cloud, cloud.input_ordering))
+        values = fd.Function(ordered).assign(np.nan)
+        values.interpolate(fd.Function(found).interpolate(field))
+        values = mesh.comm.bcast(values.dat.data_ro)
     finally:
         mesh.tolerance = users_tolerance
     if np.isnan(values).all():

@@ -63,6 +63,15 @@ class LinearSystem:
             record(self._bilinear == self._linear, phi, options, prefix)
         return phi, info
 
+    def solve_for(self, load: fd.Cofunction) -> fd.Function:
+        """Return the solution for another right-hand side, by the automatic solver."""
+        self._update_matrix()
+        solution = fd.Function(self._V)
+        with load.dat.vec_ro as b, solution.dat.vec_wo as x:
+            self._automatic.solve(b, x)
+        PETSc.garbage_cleanup(self._V.comm)
+        return solution
+
     def _solve_assembled(
         self, phi: fd.Function, bounds: Bounds | None, options: dict[str, Any], prefix: str | None
     ) -> SolveInfo:

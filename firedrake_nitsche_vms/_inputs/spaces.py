@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
@@ -28,3 +29,11 @@ def lagrange_space(V: Any) -> WithGeometry:
 def degree_of(V: WithGeometry) -> int:
     """Return the polynomial degree P: on an extruded mesh, the higher of the two."""
     return int(np.max(V.ufl_element().degree()))
+
+
+def function_in(name: str, value: Any, V: WithGeometry) -> fd.Function:
+    """Return `value`, or raise unless it is a Function in V or in such a part of a mixed space."""
+    space = value.function_space() if isinstance(value, fd.Function) else None
+    if space is None or space.mesh() is not V.mesh() or space.ufl_element() != V.ufl_element():
+        raise TypeError(f"{name} must be a Function on the problem's space V.")
+    return value

@@ -83,6 +83,17 @@ class Assembled:
             for vector in vectors:
                 vector.destroy()
 
+    @contextmanager
+    def part(self, rows: np.ndarray) -> Iterator["Assembled"]:
+        """Lend a copy of these of this rank's rows, and of the columns of all ranks' ones."""
+        numbers = (rows + self.matrix.owner_range[0]).astype(PETSc.IntType)
+        selection = PETSc.IS().createGeneral(numbers, comm=self.matrix.comm)
+        matrix = self.matrix.createSubMatrix(selection, selection)
+        try:
+            yield Assembled(matrix)
+        finally:
+            matrix.destroy(), selection.destroy()
+
     def times(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return this rank's part of the product with a vector."""
         with self.vectors(2) as (x, y):

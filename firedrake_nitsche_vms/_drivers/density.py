@@ -1,0 +1,39 @@
+"""The diffusive flux for each unit of area, as a Function on the nodes of a wall."""
+
+import firedrake as fd
+import numpy as np
+from ufl.classes import Expr
+
+from .._inputs.boundaries import Piece
+from .._inputs.facets import facet_nodes
+from .._method.fluxes import diffusive_density
+from .._method.formulation import Formulation
+from .._method.measures import total
+from .._solvers import Assembled, AutomaticSolver
+
+
+def flux_density(problem: Formulation, phi: Expr, pieces: list[Piece]) -> fd.Function:
+    """Return the L2 projection of the flux on these pieces, which has the same integral."""
+    V, on = problem.V, problem.measures
+    q, w, density = fd.TrialFunction(V), fd.TestFunction(V), fd.Function(V, name="flux density")
+    load = total(on.boundary(diffusive_density(problem, p, phi) * w, p.patch) for p in pieces)
+    if load.empty():
+        return density
+    mass = fd.assemble(total(on.boundary(q * w, p.patch) for p in pieces), mat_type="aij").petscmat
+    wall = np.flatnonzero(_on_wall(problem, pieces) & (mass.getDiagonal().array_r > 0))
+    with Assembled(mass).part(wall) as matrix, matrix.vectors(2) as (b, x):
+        b.array = fd.assemble(load).dat.data_ro[wall]
+        if not np.isfinite(b.norm()):
+            return density.assign(np.nan)
+        solver = AutomaticSolver(V.mesh().topological_dimension, direct=True)
+        solver.set_matrix(matrix)
+        solver.solve(b, x)
+        solver.release()
+        density.dat.data[wall] = x.array_r
+    return density
+
+
+def _on_wall(problem: Formulation, pieces: list[Piece]) -> np.ndarray:
+    masks = [problem.boundaries.markers.mask(piece.patch) for piece in pieces]
+    nodes = facet_nodes(problem.V, np.any(masks, axis=0)).node
+    return np.isin(np.arange(problem.V.dof_dset.size), nodes)

@@ -1,0 +1,27 @@
+"""Add the layers to the solution, counting neither a corner nor a resolved part twice."""
+
+import firedrake as fd
+from ufl.algorithms import extract_coefficients
+from ufl.classes import Expr
+
+from .._drivers import LinearSystem
+from .._inputs.spaces import degree_of
+from .._method.formulation import Formulation
+from .clearing import smooth_part
+from .layers import layers_of, overlaid
+
+
+def reconstruct(problem: Formulation, system: LinearSystem, phi: fd.Function) -> Expr:
+    """Return φ + (φ_D − φ) exp(−λd) for all walls, with φ cleared of the layers first."""
+    layers = list(layers_of(problem, _field_space(problem)))
+    smooth = smooth_part(problem, system, phi, layers)
+    jumps = [layer.piece.condition.value - smooth for layer in layers]
+    return sum((term for _, term in overlaid(layers, jumps)), smooth)
+
+
+def _field_space(problem: Formulation) -> fd.FunctionSpace:
+    """Return a space that holds the solution, the shape of the wall and Functions in its data."""
+    mesh = problem.V.mesh()
+    data = [f for c in problem.boundaries.dirichlet for f in extract_coefficients(c.value)]
+    spaces = [problem.V, *(field.function_space() for field in (mesh.coordinates, *data))]
+    return fd.FunctionSpace(mesh, "CG", max(map(degree_of, spaces)))
