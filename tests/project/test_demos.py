@@ -5,6 +5,7 @@ import circular_hole
 import double_glazing
 import heated_cavity
 import hemker
+import hidden_layer
 import matplotlib.pyplot as plt
 import numpy as np
 import outflow_layer
@@ -45,6 +46,10 @@ def test_heated_cavity_against_de_vahl_davis():
 
 def test_rotating_hill_against_the_exact_solution():
     assert rotating_hill.main() < 0.01
+
+
+def test_hidden_layer_against_the_exact_one():
+    assert hidden_layer.main() < 1e-3
 
 
 def test_source_recovery():
