@@ -183,27 +183,35 @@ def peer(scale: float) -> list[Row]:
 def accuracy(scale: float) -> list[Row]:
     """The coarsest mesh that reaches an error, as unknowns / seconds"""
     rows = []
-    targets = [("error", 1e-2), ("error", 1e-3), ("error", 1e-4), ("flux error", 1e-4)]
-    for P in (1, 2):
-        sizes = [round(4 * 2 ** (k / 2)) for k in range(15) if 4 * 2 ** (k / 2) < 513 * scale / P]
+    targets = [("error", 10.0**-k) for k in (2, 3, 4, 6)]
+    targets += [("greatest error", 1e-2), ("flux error", 1e-4)]
+    for problem, P in product(("aligned", "oblique"), (1, 2)):
+        sizes = [round(4 * 2 ** (k / 2)) for k in range(13) if 4 * 2 ** (k / 2) < 257 * scale / P]
         runs: dict[str, list[Row]] = {}
-        for result in launch("accuracy", degree=P, sizes=sizes):
+        for result in launch("accuracy", problem=problem, degree=P, sizes=sizes):
             runs.setdefault(result["method"], []).append(result)
+        case = {"problem": problem, "P": P}
         for key, target in targets:
             costs = {method: cost(results, key, target) for method, results in runs.items()}
-            rows.append({"P": P, "target": f"{key} {target:.0e}"} | costs)
+            rows.append(case | {"target": f"{key} {target:.0e}"} | costs)
         last = {method: f"{results[-1]['error']:.1e}" for method, results in runs.items()}
-        rows.append({"P": P, "target": "error on the finest mesh"} | last)
+        rows.append(case | {"target": "error on the finest mesh"} | last)
     return rows
+
+
+def round_body(scale: float) -> list[Row]:
+    """The paper's circular hole, against a fine cubic solution"""
+    return list(launch("round_body", size=0.05 / scale, refinements=3))
 
 
 def cost(runs: list[Row], key: str, target: float) -> str:
     reached = ("{unknowns} / {seconds:.2f}".format(**run) for run in runs if run[key] < target)
-    return next(reached, "not reached")
+    return next(reached, "–")
 
 
 SECTIONS = {
-    f.__name__: f for f in (open_flows, fresh_mesh, hard_flows, cube, ratios, peer, accuracy)
+    f.__name__: f
+    for f in (open_flows, fresh_mesh, hard_flows, cube, ratios, peer, accuracy, round_body)
 }
 
 

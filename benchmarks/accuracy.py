@@ -1,4 +1,4 @@
-"""The cost of a given error on Eriksson and Johnson's problem, which has an exact outflow layer."""
+"""The cost of a given error, on two problems that have exact outflow layers."""
 
 import json
 import sys
@@ -7,50 +7,84 @@ from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
-from outflow_layer import KAPPA, WALL, error_outside_last_row, exact_solution
+import meshes
+import numpy as np
+from hidden_layer import ObliqueFlow, greatest_at
+from outflow_layer import KAPPA, WALL, exact_solution
+from ufl.classes import Expr
 
 from . import methods
 
-METHODS = ("augmented", "classical", "strong SUPG", "strong SUPG, tuned", "upwind DG")
+METHODS = ("fitted", "augmented", "classical", "strong SUPG", "strong SUPG, tuned", "upwind DG")
 
 
-def measure(method: str, degree: int, cells: int) -> dict[str, Any]:
-    """Return the time of one solve, its error outside the last row of cells and in the flux."""
+def aligned(degree: int, cells: int) -> tuple[methods.Case, Expr, Expr]:
+    """Return Eriksson and Johnson's problem, its solution, and all but the last row of cells."""
     mesh = fd.UnitSquareMesh(cells, cells)
-    V, (exact, exact_flux) = fd.FunctionSpace(mesh, "CG", degree), exact_solution(mesh)
+    V, (exact, _) = fd.FunctionSpace(mesh, "CG", degree), exact_solution(mesh)
     case = methods.Case(V, fd.Constant((1, 0)), fd.Constant(KAPPA), fd.Constant(0), exact)
-    if method.endswith("tuned"):  # the length along the flow, which is ideal on this mesh
-        case = replace(case, size=fd.Constant(1 / cells))
+    return case, exact, fd.SpatialCoordinate(mesh)[0] < fd.Constant(1 - 1 / cells)
+
+
+def oblique(degree: int, cells: int) -> tuple[methods.Case, Expr, Expr]:
+    """Return the same for flow through two walls of a gmsh mesh, less the last two rows."""
+    mesh = meshes.unit_square(1 / cells)
+    flow, (x, y) = ObliqueFlow(mesh, (0.8, 0.6), KAPPA), fd.SpatialCoordinate(mesh)
+    data = fd.conditional(fd.min_value(x, y) < 1e-12, flow.smooth, flow.exact)
+    case = methods.Case(fd.FunctionSpace(mesh, "CG", degree), flow.a, flow.kappa, flow.f, data)
+    return case, flow.exact, fd.max_value(x, y) < fd.Constant(1 - 2 / cells)
+
+
+def solved(method: str, case: methods.Case) -> tuple[fd.Function, Expr, float, float]:
+    """Return the solution, the same with its layers, the flux into the wall and the seconds."""
     start = time.perf_counter()
     if method.startswith("strong SUPG"):
         phi, residual = methods.strong_supg(case)
         seconds = time.perf_counter() - start
-        flux = -fd.assemble(residual).dat.data_ro[fd.DirichletBC(V, 0, WALL).nodes].sum()
-    elif method == "upwind DG":
+        flux = -fd.assemble(residual).dat.data_ro[fd.DirichletBC(case.V, 0, WALL).nodes].sum()
+        return phi, phi, flux, seconds
+    if method == "upwind DG":
         phi, density = methods.upwind_dg(case)
         seconds = time.perf_counter() - start
-        flux = fd.assemble(density * fd.ds(WALL, degree=2 * degree + 2))
-    else:
-        problem = methods.ours(case, method)
-        phi = problem.solve()
-        seconds = time.perf_counter() - start
-        flux = problem.diffusive_flux(phi, WALL)
-    return {
-        "method": method,
-        "P": degree,
-        "cells": cells,
-        "unknowns": phi.function_space().dim(),
-        "seconds": seconds,
-        "error": error_outside_last_row(phi, cells),
-        "flux error": abs(flux / exact_flux - 1),
-    }
+        return phi, phi, fd.assemble(density * fd.ds(WALL, degree=2 * case.degree + 2)), seconds
+    problem = methods.ours(case, method)
+    phi = problem.solve()
+    seconds = time.perf_counter() - start
+    whole = problem.reconstruct(phi) if method == "fitted" else phi
+    return phi, whole, problem.diffusive_flux(phi, WALL), seconds
 
 
-def main(degree: int, sizes: list[int]) -> None:
-    for method in METHODS:
-        measure(method, degree, 150 // degree)  # compiles
-        for cells in sizes:
-            print(json.dumps(measure(method, degree, cells)), flush=True)
+def sample_points() -> np.ndarray:
+    """Return points all over the square, in its layers and in their corner.
+
+    They stay clear of the two ends of the inlet, where its data lack the exact layers' trace.
+    """
+    rng = np.random.default_rng(0)
+    points = rng.uniform(0.01, 1, (4000, 2))
+    return np.where(
+        rng.random(points.shape) < 0.3, 1 - rng.exponential(KAPPA, points.shape), points
+    )
+
+
+def main(problem: str, degree: int, sizes: list[int]) -> None:
+    for number, cells in enumerate([sizes[0], *sizes]):  # the first round compiles
+        case, exact, away = {"aligned": aligned, "oblique": oblique}[problem](degree, cells)
+        mesh = case.V.mesh()
+        exact_flux = fd.assemble(-case.kappa * exact.dx(0) * fd.ds(WALL, degree=12))
+        for method in METHODS:
+            size = fd.Constant(1 / cells) if method.endswith("tuned") else None
+            phi, whole, flux, seconds = solved(method, replace(case, size=size))
+            squares = fd.conditional(away, 1, 0) * (phi - exact) ** 2 * fd.dx(degree=6)
+            result: dict[str, Any] = {
+                "method": method,
+                "unknowns": phi.function_space().dim(),
+                "seconds": seconds,
+                "error": fd.assemble(squares) ** 0.5,
+                "greatest error": greatest_at(whole - exact, mesh, sample_points()),
+                "flux error": abs(flux / exact_flux - 1),
+            }
+            if number:
+                print(json.dumps(result), flush=True)
 
 
 if __name__ == "__main__":
