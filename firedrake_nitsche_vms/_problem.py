@@ -16,7 +16,7 @@ from ._definition import Arguments, Definition
 from ._drivers import LinearSystem
 from ._inputs.boundaries import Boundaries
 from ._inputs.bounds import checked_bounds
-from ._inputs.coefficients import Data, as_expression, coefficients, scalar
+from ._inputs.coefficients import Data, as_expression, coefficients, flag, scalar
 from ._inputs.markers import Marker
 from ._inputs.spaces import function_in, lagrange_space
 from ._method.fluxes import flux_form
@@ -125,8 +125,7 @@ class NitscheVMSProblem:
     ) -> None:
         V = lagrange_space(V)
         mesh = V.mesh()
-        if not isinstance(conservative, bool | np.bool_):
-            raise TypeError(f"conservative is {conservative!r}; give True or False.")
+        conservative = flag("conservative", conservative)
         coercive = isinstance(beta, str)
         if coercive and beta != "coercive":
             raise ValueError(f'beta is {beta!r}; give None, "coercive" or a positive value.')
@@ -143,7 +142,7 @@ class NitscheVMSProblem:
             gamma=gamma,
         )
         given = Arguments(
-            data, boundaries, model, overrides, coercive, bool(conservative), quadrature_degree
+            data, boundaries, model, overrides, coercive, conservative, quadrature_degree
         )
         self._definition = Definition(V, given)
         self._definition.values.at_construction()
@@ -216,6 +215,7 @@ class NitscheVMSProblem:
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
         bounds: tuple[Data, Data] | None = None,
+        keep_balance: bool = False,
     ) -> fd.Function:
         """Solve the steady, linear problem and return a new Function.
 
@@ -226,18 +226,27 @@ class NitscheVMSProblem:
             :func:`solver_preset`.
         bounds
             ``(lower, upper)``, either of which may be ``None``. The nodal values stay in this
-            range, and solve the variational inequality.
+            range. They solve the variational inequality, which does not conserve φ.
+        keep_balance
+            Meet the bounds by fluxes between neighbouring nodes instead, so that the fluxes
+            still balance the source. It always uses the automatic solver.
 
         Raises
         ------
         ValueError
-            If the data are not valid now, or the solution is not unique.
+            If the data are not valid now, the solution is not unique, or the bounds cannot hold
+            the total.
         firedrake.ConvergenceError
             If the solver fails.
         """
         self._definition.prepare()
         limits = checked_bounds(bounds, self._formulation.V)
-        phi, self._last_solve = self._system.solve(solver_parameters, options_prefix, limits)
+        if not (flag("keep_balance", keep_balance) and limits):
+            phi, self._last_solve = self._system.solve(solver_parameters, options_prefix, limits)
+        elif solver_parameters is None and options_prefix is None:
+            phi, self._last_solve = self._system.solve_balanced(limits)
+        else:
+            raise ValueError("keep_balance takes neither solver_parameters nor options_prefix.")
         return phi
 
     def diffusive_flux(self, phi_h: Expr, marker: Marker) -> float:

@@ -16,6 +16,7 @@ from .._definition import Definition
 from .._solvers import (
     Assembled,
     AutomaticSolver,
+    BalancedSolver,
     Bounds,
     SolveInfo,
     checked_options,
@@ -47,10 +48,8 @@ class LinearSystem:
     ) -> tuple[fd.Function, SolveInfo]:
         """Return a new solution and how it was found, and record the solve for adjoints."""
         options = checked_options(parameters)
-        if bounds is not None and annotate_tape():
-            raise ValueError(
-                "A solve with bounds cannot be differentiated; pause_annotation() first."
-            )
+        if bounds is not None:
+            _refuse_tape()
         automatic = parameters is None and prefix is None
         phi = fd.Function(self._V, name="phi")
         with stop_annotating():
@@ -61,6 +60,19 @@ class LinearSystem:
         if annotate_tape():
             options = solver_preset("automatic") if automatic else options
             record(self._bilinear == self._linear, phi, options, prefix)
+        return phi, info
+
+    def solve_balanced(self, bounds: Bounds) -> tuple[fd.Function, SolveInfo]:
+        """Return a new solution that is within the bounds and still balances the source."""
+        _refuse_tape()
+        self._update_matrix()
+        phi, load = fd.Function(self._V, name="phi"), self._load()
+        with load.dat.vec_ro as b, phi.dat.vec_wo as x:
+            info = self._automatic.solve(b, x)
+        solver = BalancedSolver(Assembled(self._matrix.petscmat), self._dimension)
+        info = solver.solve(load.dat.data_ro, phi.dat.data, bounds) or info
+        del solver
+        PETSc.garbage_cleanup(self._V.comm)
         return phi, info
 
     def solve_for(self, load: fd.Cofunction) -> fd.Function:
@@ -124,3 +136,8 @@ class LinearSystem:
                 "The assembled system is NaN or infinite, although the data are finite. "
                 "Look for cells of zero volume, or data without a finite derivative."
             )
+
+
+def _refuse_tape() -> None:
+    if annotate_tape():
+        raise ValueError("A solve with bounds cannot be differentiated; pause_annotation() first.")

@@ -134,6 +134,13 @@ def _shaped(
     return expression
 
 
+def flag(name: str, value: Data) -> bool:
+    """Return a switch, or raise unless it is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} is {value!r}; give True or False.")
+    return bool(value)
+
+
 def scalar(name: str, value: Data, mesh: fd.MeshGeometry) -> Expr:
     """Return scalar data."""
     return _shaped(name, value, mesh, [()], "a scalar")

@@ -2,10 +2,11 @@
 
 `automatic` runs the `attempts` that `strategy` picks for a matrix, until one succeeds. `ilu` is our
 one preconditioner, with its loops in `kernels`. `presets` offers all this to Firedrake's solvers.
-`inequality` keeps a solution within bounds.
+`inequality` and `balance` are two ways to keep a solution within bounds.
 """
 
 from .automatic import AutomaticPC, AutomaticSolver, SolveInfo
+from .balance import BalancedSolver, TotalOutOfBounds
 from .ilu import DownwindILU
 from .inequality import Bounds, solve_inequality
 from .matrices import Assembled
@@ -15,9 +16,11 @@ __all__ = [
     "Assembled",
     "AutomaticPC",
     "AutomaticSolver",
+    "BalancedSolver",
     "Bounds",
     "DownwindILU",
     "SolveInfo",
+    "TotalOutOfBounds",
     "checked_options",
     "solve_inequality",
     "solver_preset",
