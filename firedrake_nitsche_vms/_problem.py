@@ -1,6 +1,6 @@
 """The user's entry point: an advection-diffusion problem and all that can be asked of it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ from ufl.classes import Expr, Form, Zero
 from ._checks.values import not_finite, require_finite_inputs
 from ._common.watch import inputs
 from ._definition import Arguments, Definition
-from ._drivers import LinearSystem
+from ._drivers import Evolution, LinearSystem
 from ._inputs.boundaries import Boundaries
 from ._inputs.bounds import checked_bounds
 from ._inputs.coefficients import Data, as_expression, coefficients, flag, scalar
@@ -248,6 +248,52 @@ class NitscheVMSProblem:
         else:
             raise ValueError("keep_balance takes neither solver_parameters nor options_prefix.")
         return phi
+
+    def evolve(
+        self,
+        u: fd.Function,
+        t: fd.Constant,
+        dt: Data,
+        *,
+        end: Data,
+        scheme: Any = None,
+        capacity: Data = 1,
+        bounds: tuple[Data, Data] | None = None,
+        progress: bool | None = None,
+        solver_parameters: Mapping[str, Any] | None = None,
+    ) -> Iterator[float]:
+        """Advance `u` and `t` to `end`, and yield the time after each step.
+
+        Irksome takes the steps, and must be imported at the top of the script. Between steps you
+        may change `dt`, `u` or any data. Data that hold `u` are solved for by Newton's method.
+
+        Parameters
+        ----------
+        u
+            The initial values, and then the solution.
+        t
+            The Constant that stands for time in the data.
+        dt
+            The step, as a number or a Constant. The last one is shortened to land on `end`.
+        scheme
+            One of Irksome's Runge-Kutta tableaux. The default is second order and L-stable.
+        capacity
+            The positive factor of the time derivative, such as ρc_p, porosity or depth.
+        bounds
+            ``(lower, upper)``. After each step, fluxes between neighbouring nodes bring `u` into
+            this range. They keep the integral of ``capacity * u``.
+        progress
+            Show a progress bar. The default is to show one on a terminal.
+        solver_parameters
+            PETSc's options. Naming a Krylov method or a preconditioner replaces ours.
+
+        Raises
+        ------
+        ValueError, firedrake.ConvergenceError
+            If a step cannot be taken. `u` and `t` are then those of the last good step.
+        """
+        steps = Evolution(self._definition, u, t, dt, scheme, capacity, bounds, solver_parameters)
+        return steps.until(end, progress)
 
     def diffusive_flux(self, phi_h: Expr, marker: Marker) -> float:
         r"""Return the integral of :math:`-\kappa\partial_n\phi` over `marker`; outward is positive.
