@@ -1,0 +1,268 @@
+"""Time stepping by `evolve`."""
+
+import os
+import subprocess
+import sys
+
+import firedrake as fd
+import irksome
+import numpy as np
+import pytest
+from firedrake.adjoint import (
+    Control,
+    ReducedFunctional,
+    continue_annotation,
+    pause_annotation,
+    set_working_tape,
+    taylor_test,
+)
+from firedrake.petsc import PETSc
+from pytest_mpi import parallel_assert
+from support import distance, resident, slope
+
+from firedrake_nitsche_vms import NitscheVMSProblem
+
+
+class Wave:
+    """The solution (1 + x − y) cos t + level, with a flow that may change in time."""
+
+    def __init__(self, V, swing=0, model="augmented"):
+        x, y = fd.SpatialCoordinate(V.mesh())
+        self.t, self.capacity, self.kappa = fd.Constant(0), fd.Constant(2), fd.Constant(1e-4)
+        self.speed, shape = fd.Constant(1), 1 + x - y
+        a = self.speed * fd.as_vector([1 + swing * self.t, 0.5])
+        self.exact = shape * fd.cos(self.t)
+        f = -self.capacity * shape * fd.sin(self.t) + fd.dot(a, fd.grad(self.exact))
+        self.problem = NitscheVMSProblem(
+            V, a, self.kappa, f, dirichlet={"on_boundary": self.exact}, model=model
+        )
+        self.u = fd.Function(V, name="u").interpolate(self.exact)
+
+    def steps(self, dt, end=1, **options):
+        return self.problem.evolve(self.u, self.t, dt, end=end, capacity=self.capacity, **options)
+
+    def error(self, dt, **options):
+        list(self.steps(dt, **options))
+        return fd.errornorm(self.exact, self.u)
+
+
+@pytest.mark.parametrize(
+    "scheme, order, model",
+    [
+        (None, 2, "augmented"),
+        (None, 2, "fitted"),
+        (irksome.BackwardEuler(), 1, "augmented"),
+        (irksome.RadauIIA(2), 3, "augmented"),
+    ],
+)
+def test_order_in_a_changing_flow(V, scheme, order, model):
+    steps = [16, 32, 64]
+    errors = [Wave(V, 1, model).error(1 / n, scheme=scheme) for n in steps]
+    assert -slope(steps, errors) > order - 0.2
+
+
+def test_lands_on_the_end_and_leaves_dt_alone(V):
+    wave, dt = Wave(V), fd.Constant(0.3)
+    assert list(wave.steps(dt)) == pytest.approx([0.3, 0.6, 0.9, 1])
+    assert (float(wave.t), float(dt)) == (1, 0.3)
+    assert list(wave.steps(dt)) == []
+    times = list(wave.steps(0.1, end=2))
+    assert (len(times), times[-1]) == (10, 2)
+
+
+def test_matrix_is_kept_until_something_in_it_changes_and_every_step_is_right(V):
+    PETSc.Log.begin()
+    wave, dt = Wave(V), fd.Constant(0.1)
+    steps = wave.steps(dt, end=9)
+    next(steps)
+    for change, factorisations in [
+        (lambda: None, 0),
+        (lambda: wave.u.assign(wave.u + 1), 0),
+        (lambda: dt.assign(0.2), 1),
+        (lambda: wave.speed.assign(3), 1),
+        (lambda: wave.capacity.assign(5), 1),
+        (lambda: wave.t.assign(4), 0),
+    ]:
+        change()
+        now, start = float(wave.t), wave.u.copy(deepcopy=True)
+        before = PETSc.Log.Event("MatLUFactorNum").getPerfInfo()["count"]
+        later = next(steps)
+        assert PETSc.Log.Event("MatLUFactorNum").getPerfInfo()["count"] - before == factorisations
+        found = wave.u.copy(deepcopy=True)
+        wave.t.assign(now), wave.u.assign(start)
+        list(wave.steps(dt, end=later))  # a new stepper, which has kept nothing
+        assert distance(found, wave.u) < 1e-12
+
+
+@pytest.mark.parametrize("nonlinear", [False, True])
+def test_state_at_rest_stays_at_rest(V, nonlinear):
+    u, level = fd.Function(V), fd.Constant(1)
+    kappa = 1e-3 * (u / level) ** 2 if nonlinear else 1e-3
+    problem = NitscheVMSProblem(V, (1, 0.3), kappa, dirichlet={(1, 3): level})
+    for value in (300, 1e-12, 1e9):
+        level.assign(value), u.assign(value)
+        list(problem.evolve(u, fd.Constant(0), 0.1, end=1))
+        assert u.dat.data_ro == pytest.approx(value, rel=1e-11, abs=0)
+
+
+@pytest.mark.parametrize("level", [1, 1e-12])
+def test_data_that_hold_the_unknown(V, level):
+    u, level = fd.Function(V).assign(level), fd.Constant(level)
+    problem = NitscheVMSProblem(V, 0, 1, reaction=u / level)  # u′ = −u² / level
+    list(problem.evolve(u, fd.Constant(0), 0.02, end=1))
+    assert u.dat.data_ro / float(level) == pytest.approx(0.5, abs=1e-4)
+
+
+def test_failed_step_leaves_the_last_good_one(V):
+    t, u = fd.Constant(0), fd.Function(V)
+    x, _ = fd.SpatialCoordinate(V.mesh())
+    for data, options, error, message, last in [
+        ({"kappa": 0.21 - t}, {}, ValueError, "kappa must be positive", 0.2),
+        ({"f": fd.sqrt(0.21 - t + x / 1e6)}, {}, ValueError, "f is NaN", 0.2),
+        ({}, {"capacity": 0.21 - t}, ValueError, "capacity must be positive", 0.2),
+        ({}, {"solver_parameters": {"pc_type": "none", "ksp_type": "gmres", "ksp_max_it": 1}},
+         fd.ConvergenceError, "from t = 0 to 0.1 failed", 0),
+    ]:  # fmt: skip
+        problem = NitscheVMSProblem(V, (1, 0), **{"kappa": 1, "f": 1} | data, dirichlet={1: 0})
+        good = fd.Function(V)
+        with pytest.raises(error, match=message):
+            for _ in problem.evolve(u.zero(), t, 0.1, end=1, **options):
+                good.assign(u)
+        assert float(t) == last
+        assert np.array_equal(u.dat.data_ro, good.dat.data_ro)
+        t.assign(0)
+
+
+def test_inflow_that_begins_later_warns(V):
+    t, u = fd.Constant(0), fd.Function(V).assign(300)
+    problem = NitscheVMSProblem(V, (fd.sin(2 * np.pi * t), 0), 1e-3, dirichlet={1: 300})
+    with pytest.warns(UserWarning, match="marker 2") as record:
+        list(problem.evolve(u, t, 0.1, end=1))
+    assert len([warning for warning in record if warning.category is UserWarning]) == 1
+
+
+def test_front_into_still_fluid_stays_in_range_and_keeps_what_entered():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(20), "CG", 1)
+    problem, t = NitscheVMSProblem(V, 1, 0.01, dirichlet={1: 1}), fd.Constant(0)
+    u, free, least = fd.Function(V), fd.Function(V), 0
+    steps = problem.evolve(u, t, 1e-4, end=0.01, bounds=(0, 1))
+    for step in range(100):
+        free.assign(u)
+        next(steps)
+        assert 0 <= u.dat.data_ro.min() <= u.dat.data_ro.max() <= 1
+        if step % 20 == 0:  # the same step without bounds
+            next(problem.evolve(free, fd.Constant(0), 1e-4, end=1))
+            least = min(least, free.dat.data_ro.min())
+            assert fd.assemble(u * fd.dx) == pytest.approx(fd.assemble(free * fd.dx), rel=1e-9)
+    assert least < -1e-3
+
+
+def test_filling_and_flushing_with_long_steps_is_no_error_but_a_source_is():
+    V, inlet = fd.FunctionSpace(fd.UnitIntervalMesh(20), "CG", 1), fd.Constant(1)
+    problem, u = NitscheVMSProblem(V, 1, 0.01, dirichlet={1: inlet}), fd.Function(V)
+    for value in (1, 0):
+        inlet.assign(value)
+        list(problem.evolve(u, fd.Constant(0), 5, end=50, bounds=(0, 1)))
+        assert u.dat.data_ro == pytest.approx(value, abs=1e-6)
+    t = fd.Constant(0)
+    with pytest.raises(ValueError, match="cannot hold the total"):
+        list(NitscheVMSProblem(V, 0, 1, 1).evolve(u, t, 0.3, end=2, bounds=(0, 1)))
+    assert u.dat.data_ro == pytest.approx(0.9)
+
+
+def test_adjoint_follows_time_and_constants_that_change(V):
+    x, y = fd.SpatialCoordinate(V.mesh())
+    with set_working_tape():
+        continue_annotation()
+        try:
+            f, t, inlet, dt = (
+                fd.Function(V).assign(1),
+                fd.Constant(0),
+                fd.Constant(1),
+                fd.Constant(0.1),
+            )
+            problem = NitscheVMSProblem(V, (1 + t, 0), 0.01, f * t, dirichlet={1: inlet})
+            u, J = fd.Function(V), 0
+            with pytest.raises(ValueError, match="cannot be differentiated"):
+                problem.evolve(u, t, dt, end=1, bounds=(0, 1))
+            for time in problem.evolve(u, t, dt, end=0.35):
+                J += fd.assemble(u**2 * fd.dx)
+                inlet.assign(time), dt.assign(0.15)
+        finally:
+            pause_annotation()
+        functional = ReducedFunctional(J, Control(f))
+        assert functional(f) == pytest.approx(J, rel=1e-10)
+        assert taylor_test(functional, f, fd.Function(V).interpolate(1 + x * y)) > 1.9
+
+
+def test_restart_from_a_checkpoint(V, tmp_path):
+    wave, path = Wave(V, 1), str(tmp_path / "state.h5")
+    for time in wave.steps(0.125):
+        if time == 0.5:
+            with fd.CheckpointFile(path, "w") as file:
+                file.save_function(wave.u)
+    with fd.CheckpointFile(path, "r") as file:
+        stored = file.load_function(file.load_mesh(), "u")
+    again = Wave(stored.function_space(), 1)
+    again.u.assign(stored), again.t.assign(0.5)
+    assert again.error(0.125) == pytest.approx(fd.errornorm(wave.exact, wave.u), rel=1e-8)
+
+
+def test_progress_bar_shows_if_asked():
+    code = (
+        "import firedrake as fd, irksome, firedrake_nitsche_vms as nv;"
+        "V = fd.FunctionSpace(fd.UnitIntervalMesh(20), 'CG', 1);"
+        "run = nv.NitscheVMSProblem(V, 1, 0.01, dirichlet={1: 1}).evolve;"
+        "list(run(fd.Function(V), fd.Constant(0), 1, end=3));"
+        "list(run(fd.Function(V), fd.Constant(0), 1, end=4, progress=True))"
+    )
+    shown = python(code).stderr
+    assert "4/4" in shown
+    assert "3/3" not in shown
+
+
+def python(code):
+    environment = dict(os.environ, PYTHONPATH=os.pathsep.join(sys.path))
+    return subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
+    )
+
+
+@pytest.mark.parametrize(
+    "start, message", [("sys.modules['irksome'] = None", "pip install irksome"), ("", "too late")]
+)
+def test_missing_or_late_irksome_is_explained(start, message):
+    code = (
+        f"import sys, firedrake as fd, firedrake_nitsche_vms as nv\n{start}\n"
+        "V = fd.FunctionSpace(fd.UnitIntervalMesh(20), 'CG', 1)\n"
+        "nv.NitscheVMSProblem(V, 1, 1).evolve(fd.Function(V), fd.Constant(0), 1, end=3)"
+    )
+    assert message in python(code).stderr.splitlines()[-1]
+
+
+def test_wrong_arguments_are_refused_at_the_call(V):
+    wave = Wave(V)
+    good = {"u": wave.u, "t": wave.t, "dt": 0.1, "end": 1}
+    for change, error, message in [
+        ({"u": 2 * wave.u}, TypeError, "u must be a Function"),
+        ({"t": 0.0}, TypeError, "t is a float"),
+        ({"dt": 0}, ValueError, "positive step"),
+        ({"end": -1}, ValueError, "only runs forward"),
+        ({"end": np.nan}, ValueError, "end is nan"),
+        ({"scheme": "euler"}, TypeError, "Runge-Kutta tableaux"),
+        ({"bounds": (1, 0)}, ValueError, "lower <= upper"),
+    ]:
+        with pytest.raises(error, match=message):
+            wave.problem.evolve(**good | change)
+
+
+@pytest.mark.parallel(2)
+def test_memory_is_level_on_two_ranks():
+    wave = Wave(fd.FunctionSpace(fd.UnitSquareMesh(50, 50), "CG", 1))
+    for step, _ in enumerate(wave.steps(1e-3, end=1.1)):
+        if step == 100:
+            before = resident()
+        if step % 10 == 0:
+            wave.kappa.assign(1e-4 + 1e-8 * step)
+    parallel_assert(resident() - before < 8e6)  # a vector for each step would be 10 MB
+    parallel_assert(fd.errornorm(wave.exact, wave.u) < 1e-6)
