@@ -111,10 +111,8 @@ class LeakWarnings:
             drift_is_meant = piece.wall and self._problem.conservative and not piece.dirichlet
             if piece.outlet or drift_is_meant or (piece.dirichlet and not piece.wall):
                 continue
-            markers, unmarked = self._problem.boundaries.markers.split(piece.patch)
-            yield from ((marker, {marker: 1}, piece) for marker in markers)
-            if unmarked:
-                yield None, unmarked, piece
+            parts = self._problem.boundaries.markers.by_id(piece.patch)
+            yield from ((marker, patch, piece) for marker, patch in parts.items())
 
     def _complaint(
         self, marker: int | str | None, piece: Piece, crossing: Crossing, scales: Scales

@@ -1,4 +1,4 @@
-"""The loop over time steps: their sizes, the checks on the data, and what a failure leaves behind."""
+"""The loop over time steps: their sizes, the checks on the data, and what a failure leaves."""
 
 import math
 import sys

@@ -75,7 +75,9 @@ class Boundaries:
             patch = self.markers.shared(whole, condition.region, condition.name)
             pieces += self._by_flow(patch, condition)
             unlisted = without(unlisted, patch)
-        return pieces + self._by_flow(unlisted, Condition("unlisted", "", ()))
+        pieces += self._by_flow(unlisted, Condition("unlisted", "", ()))
+        self.markers.require_countable([piece.patch for piece in pieces])
+        return pieces
 
     def _by_flow(self, patch: Patch, condition: Condition) -> list[Piece]:
         """Cut `patch` into its walls, its outlets and the rest."""

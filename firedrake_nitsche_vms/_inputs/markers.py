@@ -1,6 +1,8 @@
 """Boundary markers: which exist, and which facets they hold."""
 
 from collections import Counter
+from contextlib import suppress
+from functools import reduce
 from itertools import combinations, product
 from numbers import Integral
 from typing import Any
@@ -111,21 +113,38 @@ class Markers:
             return ("on_boundary", *(part for part in region if part in ENDS))
         return region
 
-    def split(self, patch: Patch) -> tuple[Region, Patch]:
-        """Return the ids and ends that make up `patch`, and what is left of it without them."""
-        found: Region = ()
-        for marker in self._masks:
-            if marker != "on_boundary" and self.covers(patch, (marker,)):
-                found += (marker,)
-                patch = without(patch, {marker: 1})
-        return found, patch if anywhere(self._comm, self.mask(patch)) else {}
+    def by_id(self, patch: Patch) -> dict[int | str | None, Patch]:
+        """Return the part of `patch` in each id or end, and under None the part that has none."""
+        parts: dict[int | str | None, Patch] = {}
+        named = [marker for marker in self._masks if marker != "on_boundary"]
+        for marker in sorted(named, key=lambda marker: not self.covers(patch, (marker,))):
+            if self.covers(patch, (marker,)):
+                parts[marker] = {marker: 1}
+            elif self.overlap(patch, (marker,)):
+                with suppress(ValueError):
+                    parts[marker] = self.shared(patch, (marker,), "")
+            patch = without(patch, parts.get(marker, {}))
+        return parts | ({None: patch} if anywhere(self._comm, self.mask(patch)) else {})
 
     def simplified(self, patch: Patch) -> Patch:
-        """Return the same facets without a subtraction, if the markers allow it."""
+        """Return the same facets without subtracting from "on_boundary", if the ids allow it."""
         if all(weight == 1 for weight in patch.values()):
             return patch
-        found, rest = self.split(patch)
-        return patch if rest else dict.fromkeys(found, 1)
+        parts = self.by_id(patch)
+        if None in parts:
+            return patch
+        return without({}, reduce(without, parts.values(), {}))  # their sum
+
+    def require_countable(self, patches: list[Patch]) -> None:
+        """Raise if Firedrake would count facets twice: those of two ids, beside "on_boundary"."""
+        used = {marker for patch in patches for marker in patch}
+        ids = sorted(marker for marker in used if isinstance(marker, int))
+        for first, second in combinations(ids if "on_boundary" in used else (), 2):
+            if self.overlap((first,), (second,)):
+                raise ValueError(
+                    f"The markers {first} and {second} overlap, which needs a mesh on which every "
+                    "boundary facet has a marker. Give the rest one with RelabeledMesh, or in gmsh."
+                )
 
 
 def without(patch: Patch, part: Patch) -> Patch:

@@ -155,6 +155,23 @@ def test_walls_beside_facets_that_have_no_marker():
     assert problem.solve().dat.data_ro == pytest.approx(300, rel=1e-11)
     with pytest.warns(UserWarning, match=r"facets that have no marker.*inflow 0\.01,"):
         NitscheVMSProblem(V, (1, -0.01), 1e-4, dirichlet={1: 300}).solve()
+    mesh = with_marker(mesh, 7, lambda x, y: fd.Or(x < 0.1, y < 0.1))
+    with pytest.raises(ValueError, match="markers 1 and 7 overlap"):
+        NitscheVMSProblem(fd.FunctionSpace(mesh, "CG", 1), 0, 1, dirichlet={1: 0}, walls=7)
+
+
+def test_markers_that_overlap(square):
+    mesh = with_marker(square, 7, lambda x, y: fd.And(y < 1e-9, x < 0.5))
+    mesh = with_marker(mesh, 8, lambda x, y: fd.And(y > 0.99, x < 0.5))
+    V, a = fd.FunctionSpace(mesh, "CG", 1), (1, -0.02)
+    problem = NitscheVMSProblem(V, a, 0.1, dirichlet={(1, 7): 300}, walls=(3, 8))
+    with pytest.warns(UserWarning, match=r"marker 4.*inflow 0\.01,"):
+        phi = problem.solve()
+    assert problem.total_flux(phi, 3) == pytest.approx(problem.total_flux(phi, 7))
+    closed = NitscheVMSProblem(V, a, 0.1, dirichlet={(1, 7): 300}, walls=(3, 8), conservative=True)
+    with pytest.warns(UserWarning, match="marker 4"):
+        phi = closed.solve()
+    assert abs(sum(closed.total_flux(phi, side) for side in (1, 2, 3, 4))) < 1e-10
 
 
 def test_unlisted_inlet_warns_once_with_its_marker_its_size_and_the_cure(V):
