@@ -48,7 +48,8 @@ def main() -> list[dict[str, float]]:
     )
     for size in (0.1, 0.05, 0.025, 0.0125):
         V = fd.FunctionSpace(curved_mesh(size), "CG", 2)
-        phi = NitscheVMSProblem(V, (1, 0), KAPPA, dirichlet={INLET: 0, CYLINDER: 1}).solve()
+        problem = NitscheVMSProblem(V, (1, 0), KAPPA, dirichlet={INLET: 0, CYLINDER: 1})
+        phi = problem.solve(bounds=(0, 1), keep_balance=True)
         curve = plot_profile(
             phi, (4, 0.8), (4, 1.2), samples=2001, axes=profiles, label=f"h = {size}"
         )
@@ -61,7 +62,7 @@ def main() -> list[dict[str, float]]:
         print(f"h = {size}:", ", ".join(f"{key} {value:.6g}" for key, value in results[-1].items()))
     print(f"Asymptotic width: {ASYMPTOTIC_WIDTH:.4f}")
 
-    figure.colorbar(tripcolor(phi, vmin=0, vmax=1, axes=field), extend="both")
+    figure.colorbar(tripcolor(phi, vmin=0, vmax=1, axes=field))
     field.set(aspect="equal", xlim=(-3, 9), ylim=(-3, 3))
     profiles.set(title="The layer at x = 4", xlabel="y − 0.8")
     profiles.legend()

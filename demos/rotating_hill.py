@@ -1,10 +1,10 @@
-"""Time-dependent: a Gaussian hill goes once around, stepped by Irksome."""
+"""Time-dependent: a Gaussian hill goes once around, with a scheme of fourth order."""
 
 import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
 from firedrake.pyplot import tripcolor
-from irksome import Dt, GaussLegendre, TimeStepper
+from irksome import GaussLegendre
 
 from firedrake_nitsche_vms import NitscheVMSProblem
 from firedrake_nitsche_vms.plotting import plot_profile
@@ -23,15 +23,12 @@ def main() -> float:
 
     problem = NitscheVMSProblem(V, (0.5 - y, x - 0.5), KAPPA, dirichlet={"on_boundary": exact})
     phi = fd.Function(V).interpolate(exact)
-    F = problem.residual(phi, fd.TestFunction(V), time_derivative=Dt(phi))
-    stepper = TimeStepper(F, GaussLegendre(2), t, dt, phi)
 
     figure, (field, profiles) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     plot_profile(phi, (0.5, 0.5), (1, 0.5), axes=profiles, label="start", color="0.7")
     snapshots = fd.Function(V)
-    for step in range(1, STEPS + 1):
-        stepper.advance()
-        t.assign(float(t) + float(dt))
+    steps = problem.evolve(phi, t, dt, end=2 * np.pi, scheme=GaussLegendre(2))
+    for step, _ in enumerate(steps, start=1):
         if step % (STEPS // 4) == 0:
             snapshots += phi
     error = fd.errornorm(exact, phi) / fd.norm(phi)

@@ -11,21 +11,21 @@ from firedrake_nitsche_vms.plotting import plot_profile
 
 
 def main(cells: int = 64) -> dict[str, dict[str, float]]:
-    """Return the range, the L1 error, the imbalance of the fluxes and the time of both solves."""
+    """Return the range, the L1 error, the imbalance of the fluxes and the time of each solve."""
     mesh = fd.UnitSquareMesh(cells, cells)
     V, (x, y) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
     exact, kappa = fd.conditional(y > 0.25 + 0.6 * x, 1.0, 0.0), fd.Constant(2e-8)
-    problem = NitscheVMSProblem(V, (1, 0.6), kappa, dirichlet={(1, 3): exact})
+    problem = NitscheVMSProblem(V, (1, 0.6), kappa, dirichlet={(1, 3): exact}, outlets=(2, 4))
 
     results = {}
-    figure, (*panels, profiles) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
-    cases = {"unbounded": None, "bounded": (0, 1)}
+    figure, (*panels, profiles) = plt.subplots(1, 4, figsize=(14, 3.4), layout="constrained")
+    cases = {"unbounded": None, "bounded": (0, 1), "balanced": (0, 1)}
     for axes, (name, bounds) in zip(panels, cases.items(), strict=True):
         kappa.assign(2e-8)
         problem.solve()  # so that the timed solve compiles nothing, and reuses no factors
         kappa.assign(1e-8)
         start = time.perf_counter()
-        phi = problem.solve(bounds=bounds)
+        phi = problem.solve(bounds=bounds, keep_balance=name == "balanced")
         results[name] = {
             "seconds": time.perf_counter() - start,
             "least": phi.dat.data_ro.min(),

@@ -12,6 +12,7 @@ import outflow_layer
 import pytest
 import rotating_hill
 import skew_advection
+import slotted_disk
 import source_recovery
 
 
@@ -48,6 +49,13 @@ def test_rotating_hill_against_the_exact_solution():
     assert rotating_hill.main() < 0.01
 
 
+def test_slotted_disk_stays_in_range_and_keeps_its_dye():
+    results = slotted_disk.main()
+    assert 0 <= results["least"] < 0.9 < results["greatest"] <= 1
+    assert abs(results["loss"]) < 1e-9
+    assert results["L1 error"] < 0.5  # of the dye; a disk that had not come round would have 2
+
+
 def test_hidden_layer_against_the_exact_one():
     assert hidden_layer.main() < 1e-3
 
@@ -57,12 +65,15 @@ def test_source_recovery():
 
 
 def test_skew_advection():
-    free, bounded = skew_advection.main().values()
+    free, bounded, balanced = skew_advection.main().values()
     assert free["least"] < -0.05
     assert (bounded["least"], bounded["greatest"]) == (0, 1)
     assert bounded["L1 error"] < 1.2 * free["L1 error"]
     assert abs(free["imbalance"]) < 1e-12
     assert abs(bounded["imbalance"]) < 0.01
+    assert (balanced["least"], balanced["greatest"]) == (0, 1)
+    assert abs(balanced["imbalance"]) < 1e-10
+    assert balanced["L1 error"] < 0.9 * free["L1 error"]
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -78,7 +89,7 @@ def test_hemker_layer_tends_to_its_asymptotic_width():
     errors = [abs(result["width"] / hemker.ASYMPTOTIC_WIDTH - 1) for result in results]
     assert errors[0] > errors[1] > max(errors[2:])
     assert errors[-1] < 0.01
-    assert all(-0.25 < result["least"] < result["greatest"] < 1.25 for result in results)
+    assert all(0 <= result["least"] < result["greatest"] <= 1 for result in results)
 
 
 def test_double_glazing():
