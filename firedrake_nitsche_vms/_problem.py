@@ -11,9 +11,10 @@ from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr, Form, Zero
 
 from ._checks.values import not_finite, require_finite_inputs
+from ._common.parallel import anywhere
 from ._common.watch import inputs
 from ._definition import Arguments, Definition
-from ._drivers import Evolution, LinearSystem
+from ._drivers import Evolution, LinearSystem, flux_density
 from ._inputs.boundaries import Boundaries
 from ._inputs.bounds import checked_bounds
 from ._inputs.coefficients import Data, as_expression, coefficients, flag, scalar
@@ -313,6 +314,23 @@ class NitscheVMSProblem:
         conservative form, and otherwise for a solenoidal ``a`` that does not cross ``walls``.
         """
         return self._flux(phi_h, marker, advective=True)
+
+    def flux_density(self, phi_h: Expr, marker: Marker) -> fd.Function:
+        """Return the outward diffusive flux for each unit of area, on the nodes of `marker`.
+
+        The Function is in ``V``, and zero at all other nodes. Its integral over `marker` is
+        :meth:`diffusive_flux`, with the weight 2πr if the problem is axisymmetric. Like any
+        projection, it wiggles beside a jump in the data. It is not recorded for adjoints.
+        """
+        self._definition.prepare()
+        problem = self._formulation
+        phi = scalar("phi_h", phi_h, problem.V.mesh())
+        region = problem.boundaries.markers.region("marker", marker)
+        density = flux_density(problem, phi, problem.boundaries.pieces_in(region))
+        if anywhere(problem.V.comm, ~np.isfinite(density.dat.data_ro)):
+            self._definition.values.blame()
+            raise not_finite("phi_h")
+        return density
 
     def reconstruct(self, phi: fd.Function) -> Expr:
         """Return a solution of the fitted model with its boundary layers, as a UFL expression.

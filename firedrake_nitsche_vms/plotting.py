@@ -1,9 +1,11 @@
-"""Three kinds of picture, on matplotlib and ``firedrake.pyplot``.
+"""Four kinds of picture, on matplotlib and ``firedrake.pyplot``.
 
 Each function draws on the axes it is given, or else on the current ones, and passes other
 keywords to matplotlib.
 """
 
+from collections import defaultdict
+from itertools import pairwise
 from typing import Any
 
 import firedrake as fd
@@ -19,7 +21,11 @@ from pyadjoint import no_annotations
 from ufl.classes import Expr
 from ufl.domain import extract_domains
 
-__all__ = ["plot_convergence", "plot_fine_scales", "plot_profile"]
+from ._inputs.facets import facet_nodes
+from ._inputs.markers import Marker, Markers
+from ._inputs.spaces import lagrange_space
+
+__all__ = ["plot_along_wall", "plot_convergence", "plot_fine_scales", "plot_profile"]
 
 
 @no_annotations
@@ -80,6 +86,50 @@ def plot_profile(
         raise ValueError("The line from start to end misses the mesh.")
     distances = np.linspace(0, np.linalg.norm(last - first), samples)
     return (axes or plt.gca()).plot(distances, values, **options)[0]
+
+
+def plot_along_wall(
+    field: fd.Function, marker: Marker, *, axes: Axes | None = None, **options: Any
+) -> Line2D:
+    """Draw the nodal values on a wall, such as a ``flux_density``, against the length along it.
+
+    The mesh must be two-dimensional. The length starts from the end with the least x, then y.
+    Separate pieces of the wall follow each other with a gap. Returns the curve.
+    """
+    mesh = _mesh_of(field)
+    if mesh.topological_dimension != 2:
+        raise ValueError("field must be two-dimensional; write it to a VTKFile instead.")
+    V, markers = lagrange_space(field.function_space()), Markers(mesh)
+    wall = facet_nodes(V, markers.mask(markers.region("marker", marker)))
+    rows = np.column_stack([wall.position, field.dat.data_ro_with_halos[wall.node]])
+    facets = np.split(rows, np.flatnonzero(np.diff(wall.facet)) + 1) if len(rows) else []
+    everywhere = [facet for part in mesh.comm.allgather(facets) for facet in part]
+    return (axes or plt.gca()).plot(*_chained(everywhere).T, **options)[0]
+
+
+def _chained(facets: list[np.ndarray]) -> np.ndarray:
+    """Return (length, value) along facets whose rows are (position, value), in any order."""
+    resolution = 1e-10 * np.ptp(np.concatenate(facets)[:, :-1], axis=0).max()
+    values: dict[tuple, float] = {}
+    links: dict[tuple, set[tuple]] = defaultdict(set)
+    for rows in facets:
+        rows = rows[np.argsort(rows[:, np.ptp(rows[:, :-1], axis=0).argmax()])]
+        points = list(map(tuple, np.rint(rows[:, :-1] / resolution)))
+        values.update(zip(points, rows[:, -1], strict=True))
+        for first, second in pairwise(points):
+            links[first].add(second)
+            links[second].add(first)
+    curve, length = [], 0.0
+    while waiting := [point for point in links if links[point]]:
+        point = min(waiting, key=lambda point: (len(links[point]) != 1, point))
+        curve += [(length, np.nan), (length, values[point])]
+        while links[point]:
+            previous, point = point, min(links[point])
+            links[previous].remove(point)
+            links[point].remove(previous)
+            length += resolution * float(np.linalg.norm(np.subtract(point, previous)))
+            curve.append((length, values[point]))
+    return np.array(curve[1:])
 
 
 def plot_convergence(

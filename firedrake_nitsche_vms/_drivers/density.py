@@ -2,6 +2,7 @@
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import no_annotations
 from ufl.classes import Expr
 
 from .._inputs.boundaries import Piece
@@ -12,6 +13,7 @@ from .._method.measures import total
 from .._solvers import Assembled, AutomaticSolver
 
 
+@no_annotations
 def flux_density(problem: Formulation, phi: Expr, pieces: list[Piece]) -> fd.Function:
     """Return the L2 projection of the flux on these pieces, which has the same integral."""
     V, on = problem.V, problem.measures
