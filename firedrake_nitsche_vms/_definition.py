@@ -25,6 +25,7 @@ class Arguments:
     overrides: dict[str, Expr]
     coercive: bool
     conservative: bool
+    axisymmetric: bool
     quadrature_degree: int | None
 
 
@@ -32,7 +33,7 @@ class Definition:
     """The user's arguments on one space."""
 
     def __init__(self, V: fd.FunctionSpace, given: Arguments) -> None:
-        measures = measures_for(V, given.data, given.quadrature_degree)
+        measures = measures_for(V, given.data, given.quadrature_degree, given.axisymmetric)
         chosen = parameters(V, given.data, given.model, given.overrides)
         self._trace_constants = None
         if given.coercive:

@@ -73,6 +73,9 @@ class NitscheVMSProblem:
         The coefficient :math:`\sigma`; positive for decay.
     conservative
         Solve with :math:`\nabla \cdot (a\phi)` in place of :math:`a \cdot \nabla\phi`.
+    axisymmetric
+        The first coordinate is the radius, and the second, if any, runs along the axis. Data stay
+        in physical units, fluxes are for the whole body, and the axis needs no condition.
     model
         ``"augmented"`` is the paper's. ``"classical"`` lacks its outflow term and
         ``"galerkin"`` is Nitsche's method alone. ``"fitted"`` is ours: it lets go of a wall whose
@@ -115,6 +118,7 @@ class NitscheVMSProblem:
         outlets: Marker | None = None,
         reaction: Data = 0,
         conservative: bool = False,
+        axisymmetric: bool = False,
         model: str = "augmented",
         beta: Data = None,
         element_size: Data = None,
@@ -127,6 +131,12 @@ class NitscheVMSProblem:
         V = lagrange_space(V)
         mesh = V.mesh()
         conservative = flag("conservative", conservative)
+        if flag("axisymmetric", axisymmetric) and (
+            mesh.geometric_dimension > 2 or model == "exact"
+        ):
+            raise ValueError(
+                'axisymmetric=True needs a mesh in r, or in r and z, and any model but "exact".'
+            )
         coercive = isinstance(beta, str)
         if coercive and beta != "coercive":
             raise ValueError(f'beta is {beta!r}; give None, "coercive" or a positive value.')
@@ -143,7 +153,14 @@ class NitscheVMSProblem:
             gamma=gamma,
         )
         given = Arguments(
-            data, boundaries, model, overrides, coercive, conservative, quadrature_degree
+            data=data,
+            boundaries=boundaries,
+            model=model,
+            overrides=overrides,
+            coercive=coercive,
+            conservative=conservative,
+            axisymmetric=bool(axisymmetric),
+            quadrature_degree=quadrature_degree,
         )
         self._definition = Definition(V, given)
         self._definition.values.at_construction()

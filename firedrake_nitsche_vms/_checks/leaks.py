@@ -1,7 +1,7 @@
 """Warn where the flow crosses the boundary in a way that the user is unlikely to mean."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,7 +21,6 @@ from .._inputs.facets import facet_nodes
 from .._inputs.markers import Patch
 from .._method import terms
 from .._method.formulation import Formulation
-from .._method.measures import Measures
 
 #: A normal velocity below this fraction of the flow's own speed is round-off.
 ROUND_OFF = 1e-8
@@ -175,7 +174,7 @@ class LeakWarnings:
         """Return a row for each integrand: its integrals by cell over `patch`, or by rank."""
         if key not in self._assemblers:
             q = fd.TestFunction(fd.VectorFunctionSpace(self._mesh, "DG", 0, dim=len(integrands)))
-            on = Measures(self._mesh, 2, self._problem.measures.facet_degree)
+            on = replace(self._problem.measures, cell_degree=2)
             integrand = ufl.dot(ufl.as_vector(integrands), q)
             form = on.cells(integrand) if patch is None else on.boundary(integrand, patch)
             self._assemblers[key] = get_assembler(form)

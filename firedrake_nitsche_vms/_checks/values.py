@@ -12,7 +12,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr, Form
 from ufl.domain import extract_domains
 
-from .._common.parallel import anywhere
+from .._common.parallel import anywhere, value_range
 from .._common.watch import Watch, arrays, inputs
 from .._inputs.coefficients import uniform_value
 from .._inputs.markers import Region
@@ -22,6 +22,8 @@ from .._method.measures import Measures, total
 
 #: The skew part or negative eigenvalue of κ, relative to its size, that counts as round-off.
 TENSOR_TOLERANCE = 1e-10
+#: A radius that is negative by this fraction of the greatest one is on the axis.
+AXIS_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,8 @@ class ValueChecks:
 
     @no_annotations
     def _run(self, ready: Callable[[Expr], bool]) -> None:
+        if self._measures.axisymmetric:
+            _require_radius(self._mesh)
         for datum, watch in self._data:
             if ready(datum.value) and watch.changed():
                 require_finite_inputs(datum.name, datum.value, self._mesh)
@@ -114,6 +118,16 @@ def data_of(problem: Formulation, overrides: dict[str, Expr]) -> Iterator[Datum]
         on_facets = name in ("beta", "gamma")
         sign = "non-negative" if name in ("tau", "gamma") else "positive"
         yield Datum(name, value, not on_facets, dirichlet if on_facets else (), sign)
+
+
+def _require_radius(mesh: fd.MeshGeometry) -> None:
+    radii = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)[:, 0]
+    least, greatest = value_range(mesh.comm, radii)
+    if least < -AXIS_TOLERANCE * abs(greatest):
+        raise ValueError(
+            "axisymmetric=True takes the first coordinate as the radius, but the mesh has a "
+            f"negative radius, {least:g}. Mesh only the half with x >= 0."
+        )
 
 
 def _integral(integrand: Expr, datum: Datum, on: Measures) -> Form:

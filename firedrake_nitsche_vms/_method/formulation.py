@@ -62,7 +62,7 @@ class Formulation:
             terms.advection(u, w, data.a, self.conservative)
             + terms.diffusion(u, w, data)
             + data.reaction * u * w
-            + self._fine_scales(terms.strong_operator(u, data, self.conservative), w)
+            + self._fine_scales(terms.strong_operator(u, data, self.conservative, on.div), w)
         )
         pieces = self.boundaries.pieces
         return total([cells, *(on.boundary(self._on_piece(p, u, w), p.patch) for p in pieces)])

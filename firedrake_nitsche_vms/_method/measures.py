@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.classes import Expr, Form, Zero
+from ufl.domain import extract_domains
 
 from .._inputs.coefficients import Coefficients
 from .._inputs.markers import ENDS, Patch, Region
@@ -23,6 +24,14 @@ class Measures:
     mesh: fd.MeshGeometry
     cell_degree: int
     facet_degree: int
+    axisymmetric: bool = False  # integrals are then over the whole body of revolution
+
+    def div(self, vector: Expr) -> Expr:
+        """Return the divergence for which Gauss's theorem holds with these measures."""
+        if not self.axisymmetric:
+            return ufl.div(vector)
+        planar = ufl.div(vector) if extract_domains(vector) else 0
+        return planar + vector[0] / ufl.SpatialCoordinate(self.mesh)[0]
 
     def raised_by(self, extra: int) -> "Measures":
         """Return the same measures with `extra` degrees more, if that is positive."""
@@ -33,7 +42,7 @@ class Measures:
 
     def cells(self, integrand: Expr) -> Form:
         """Integrate over the domain."""
-        return _integral(integrand, [ufl.dx(domain=self.mesh, degree=self.cell_degree)])
+        return self._integral(integrand, [ufl.dx(domain=self.mesh, degree=self.cell_degree)])
 
     def boundary(self, integrand: Expr, facets: Region | Patch) -> Form:
         """Integrate over a part of the boundary."""
@@ -55,11 +64,12 @@ class Measures:
 
     def _facets(self, integrand: Expr, measures: list[ufl.Measure]) -> Form:
         degree = self.facet_degree
-        return _integral(integrand, [ds(domain=self.mesh, degree=degree) for ds in measures])
+        return self._integral(integrand, [ds(domain=self.mesh, degree=degree) for ds in measures])
 
-
-def _integral(integrand: Expr, measures: list[ufl.Measure]) -> Form:
-    return total(integrand * measure for measure in measures if not isinstance(integrand, Zero))
+    def _integral(self, integrand: Expr, measures: list[ufl.Measure]) -> Form:
+        if self.axisymmetric:
+            integrand *= 2 * np.pi * ufl.SpatialCoordinate(self.mesh)[0]
+        return total(integrand * measure for measure in measures if not isinstance(integrand, Zero))
 
 
 def total(forms: Iterable[Form]) -> Form:
@@ -76,7 +86,9 @@ def checked_degree(degree: int) -> int:
     return int(degree)
 
 
-def measures_for(V: fd.FunctionSpace, data: Coefficients, degree: int | None) -> Measures:
+def measures_for(
+    V: fd.FunctionSpace, data: Coefficients, degree: int | None, axisymmetric: bool
+) -> Measures:
     """Return measures of the given degree, or else of one that suits V and the data.
 
     Cells get 2P, and up to two more where the Galerkin terms need it to be exact. Facets are
@@ -84,7 +96,7 @@ def measures_for(V: fd.FunctionSpace, data: Coefficients, degree: int | None) ->
     """
     mesh, P = V.mesh(), degree_of(V)
     if degree is not None:
-        return Measures(mesh, checked_degree(degree), degree)
+        return Measures(mesh, checked_degree(degree), degree, axisymmetric)
     lost = 1 if mesh.ufl_cell().is_simplex else 0  # degree that a gradient takes away
     excess = max(
         polynomial_degree(data.a) - lost,
@@ -93,7 +105,8 @@ def measures_for(V: fd.FunctionSpace, data: Coefficients, degree: int | None) ->
         polynomial_degree(data.f) - P,
     )
     base = 2 * P + 2 * (degree_of(mesh.coordinates.function_space()) - 1)
-    return Measures(mesh, base + min(excess, 2), base + 2)
+    base += axisymmetric  # for the radius
+    return Measures(mesh, base + min(excess, 2), base + 2, axisymmetric)
 
 
 def polynomial_degree(expression: Expr) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from pyadjoint import no_annotations
 from scipy import sparse
-from ufl import div, dot, grad
+from ufl import dot, grad
 from ufl.classes import Expr, Form
 
 from .._common.parallel import value_range
@@ -150,11 +150,11 @@ def stability_report(problem: Formulation) -> StabilityReport:
         return fd.assemble(on.boundary(integrand, region)) if region else None
 
     advection, kappa = ufl.sqrt(dot(data.a, data.a)) * h, data.mean_diffusivity()
-    peclet = per_cell(on.cells(quotient(advection, kappa) / ufl.CellVolume(mesh) * q))
+    peclet = per_cell(on.cells(quotient(advection, kappa) * q)) / per_cell(on.cells(q))
     undiffused = per_cell(on.cells(ufl.conditional(kappa > 0, 0, advection) * q)) > 0
     speed = fd.assemble(on.cells(dot(data.a, data.a)))
     varies = bool(ufl.domain.extract_domains(data.a))
-    divergence = on.cells((h * div(data.a)) ** 2 if varies else ufl.zero())
+    divergence = on.cells((h * on.div(data.a)) ** 2 if varies or on.axisymmetric else ufl.zero())
     return StabilityReport(
         peclet=value_range(mesh.comm, np.where(undiffused, np.inf, peclet)),
         T1=constants.T1,
@@ -173,7 +173,7 @@ def stability_report(problem: Formulation) -> StabilityReport:
 def _tau_over_bound(problem: Formulation) -> float:
     """Return the greatest 2 (τ div κ∇w, div κ∇w) / (∇w, κ∇w) of any cell."""
     (u, w), data, on = _broken_arguments(problem.V), problem.data, problem.measures
-    second = div(data.kappa * grad(u)) * div(data.kappa * grad(w))
+    second = on.div(data.kappa * grad(u)) * on.div(data.kappa * grad(w))
     above = on.cells(2 * problem.parameters.tau * second)
     if above.empty():
         return 0.0

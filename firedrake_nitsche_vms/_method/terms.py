@@ -4,10 +4,11 @@ A function named `..._weight` returns what multiplies something that vanishes fo
 solution: the strong residual in a cell, or φ − φ_D on the Dirichlet boundary.
 """
 
+from collections.abc import Callable
 from math import factorial
 
 import ufl
-from ufl import div, dot, grad
+from ufl import dot, grad
 from ufl.classes import Expr
 
 from .._inputs.coefficients import Coefficients
@@ -56,7 +57,7 @@ def nitsche(u: Expr, w: Expr, data: Coefficients, n: Expr, beta: Expr) -> Expr:
     return nitsche_weight(w, data, n, beta) * u - w * conormal_derivative(u, data, n)
 
 
-def strong_operator(u: Expr, data: Coefficients, conservative: bool) -> Expr:
+def strong_operator(u: Expr, data: Coefficients, conservative: bool, div: Callable) -> Expr:
     """a·∇u − div(κ∇u) + σu, with div(au) in conservative form."""
     transport = div(data.a * u) if conservative else dot(data.a, grad(u))
     return transport - div(data.kappa * grad(u)) + data.reaction * u

@@ -1,11 +1,13 @@
 """The Nitsche projection: the coarse scales that a perfect fine-scale model would return."""
 
+from dataclasses import replace
+
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
-from ufl import avg, div, dot, grad
+from ufl import avg, dot, grad
 from ufl.algorithms import extract_type
 from ufl.classes import Conditional, Expr, Form
 from ufl.domain import extract_domains
@@ -176,7 +178,7 @@ class NitscheProjector:
             return self._form(
                 rest, self._w, self._coarse.measures.raised_by(self._excess_degree(phi))
             )
-        on = Measures(self._mesh, self._degree, self._degree)
+        on = replace(self._coarse.measures, cell_degree=self._degree, facet_degree=self._degree)
         return self._form(rest, self._w, on, self._diffusion_by_parts(rest, on))
 
     def _diffusion_by_parts(self, u: Expr, on: Measures) -> Form:
@@ -192,7 +194,7 @@ class NitscheProjector:
         return total(
             [
                 *forms,
-                on.cells(-div(flux) * u),
+                on.cells(-on.div(flux) * u),
                 on.interior_facets(ufl.jump(flux, n) * avg(u)),
                 on.boundary(dot(flux, n) * u, self._coarse.boundaries.everywhere),
             ]
