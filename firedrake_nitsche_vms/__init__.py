@@ -8,9 +8,17 @@ The modules `plotting` and `theory` are public too, and are imported on their ow
 """
 
 from . import _version  # noqa: F401  (first, as it checks Firedrake's version)
+from ._inputs.sources import point_source
 from ._method.stability import StabilityReport
 from ._problem import NitscheVMSProblem
 from ._projection import NitscheProjector
 from ._solvers import SolveInfo, solver_preset
 
-__all__ = ["NitscheProjector", "NitscheVMSProblem", "SolveInfo", "StabilityReport", "solver_preset"]
+__all__ = [
+    "NitscheProjector",
+    "NitscheVMSProblem",
+    "SolveInfo",
+    "StabilityReport",
+    "point_source",
+    "solver_preset",
+]
