@@ -8,6 +8,7 @@ The modules `plotting` and `theory` are public too, and are imported on their ow
 """
 
 from . import _version  # noqa: F401  (first, as it checks Firedrake's version)
+from ._adaptivity import AdaptiveResult, ErrorEstimate, estimate_error, solve_adaptively
 from ._inputs.sources import point_source
 from ._method.stability import StabilityReport
 from ._problem import NitscheVMSProblem
@@ -15,10 +16,14 @@ from ._projection import NitscheProjector
 from ._solvers import SolveInfo, solver_preset
 
 __all__ = [
+    "AdaptiveResult",
+    "ErrorEstimate",
     "NitscheProjector",
     "NitscheVMSProblem",
     "SolveInfo",
     "StabilityReport",
+    "estimate_error",
     "point_source",
+    "solve_adaptively",
     "solver_preset",
 ]

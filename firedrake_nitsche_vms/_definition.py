@@ -9,6 +9,7 @@ from ._checks.leaks import LeakWarnings
 from ._checks.values import ValueChecks, data_of
 from ._inputs.boundaries import Boundaries
 from ._inputs.coefficients import Coefficients
+from ._inputs.spaces import degree_of
 from ._method.formulation import Formulation
 from ._method.measures import measures_for
 from ._method.parameters import parameters
@@ -33,6 +34,7 @@ class Definition:
     """The user's arguments on one space."""
 
     def __init__(self, V: fd.FunctionSpace, given: Arguments) -> None:
+        self._given = given
         measures = measures_for(V, given.data, given.quadrature_degree, given.axisymmetric)
         chosen = parameters(V, given.data, given.model, given.overrides)
         self._trace_constants = None
@@ -44,6 +46,12 @@ class Definition:
         )
         self.values = ValueChecks(measures, data_of(self.formulation, given.overrides))
         self.leaks = LeakWarnings(self.formulation)
+
+    def enriched(self, extra: int) -> "Definition":
+        """Return the same problem on the same mesh, with a degree that is `extra` higher."""
+        V, degree = self.formulation.V, self._given.quadrature_degree
+        given = replace(self._given, quadrature_degree=degree and degree + 2 * extra)
+        return Definition(fd.FunctionSpace(V.mesh(), "CG", degree_of(V) + extra), given)
 
     def update(self) -> None:
         """Bring the proven penalty up to date, if it is in use."""

@@ -28,12 +28,13 @@ from .tape import record
 
 
 class LinearSystem:
-    """Assembles, checks and solves the steady problem."""
+    """Assembles, checks and solves the steady problem, or with `transposed` its dual."""
 
-    def __init__(self, definition: Definition) -> None:
+    def __init__(self, definition: Definition, transposed: bool = False) -> None:
         problem = definition.formulation
         self._problem, self._V, self._blame = problem, problem.V, definition.values.blame
         self._bilinear, self._linear = problem.bilinear_form(), problem.linear_form()
+        self._transposed = transposed
         # Kept, because UFL orders Constants by value: preparing a form anew could recompile it.
         self._matrix_assembler = get_assembler(self._bilinear, mat_type="aij")
         self._load_assembler = get_assembler(self._linear)
@@ -117,6 +118,8 @@ class LinearSystem:
             self._matrix = self._matrix_assembler.assemble(tensor=self._matrix)
             matrix = Assembled(self._matrix.petscmat)
             self._check(matrix)
+            if self._transposed:
+                matrix = Assembled(matrix.matrix.transpose(PETSc.Mat()))
             self._automatic.set_matrix(matrix)
             self._matrix_watch.accept()
 

@@ -9,6 +9,7 @@ from .automatic import AutomaticPC, AutomaticSolver, SolveInfo
 from .balance import BalancedSolver, TotalOutOfBounds
 from .ilu import DownwindILU
 from .inequality import Bounds, solve_inequality
+from .kernels import compile_kernels
 from .matrices import Assembled
 from .presets import checked_options, solver_preset
 
@@ -22,6 +23,7 @@ __all__ = [
     "SolveInfo",
     "TotalOutOfBounds",
     "checked_options",
+    "compile_kernels",
     "solve_inequality",
     "solver_preset",
 ]

@@ -17,7 +17,7 @@ STRONG = 0.45
 
 
 @cache
-def library() -> ctypes.CDLL:
+def compile_kernels() -> ctypes.CDLL:
     """Return the compiled loops."""
     index = f"#include <stdint.h>\ntypedef {np.dtype(PETSc.IntType).name}_t Index;\n"
     source = Path(__file__).with_suffix(".c").read_text()
@@ -58,4 +58,6 @@ def renumbered(block: sparse.csr_array, places: np.ndarray) -> tuple[np.ndarray,
 def _call(name: str, block: sparse.csr_array, *arrays: np.ndarray) -> None:
     pattern = [np.asarray(index, PETSc.IntType) for index in (block.indptr, block.indices)]
     pointers: list[Any] = [array.ctypes.data_as(ctypes.c_void_p) for array in (*pattern, *arrays)]
-    getattr(library(), name)(np.ctypeslib.as_ctypes_type(PETSc.IntType)(block.shape[0]), *pointers)
+    getattr(compile_kernels(), name)(
+        np.ctypeslib.as_ctypes_type(PETSc.IntType)(block.shape[0]), *pointers
+    )

@@ -1,0 +1,10 @@
+"""Error control for one number that the user wants: a flux or a functional.
+
+`estimate` weighs the residual with the dual solution, `refinement` makes the next mesh, and `loop`
+repeats both until the estimate can be trusted and is small.
+"""
+
+from .estimate import ErrorEstimate, estimate_error
+from .loop import AdaptiveResult, solve_adaptively
+
+__all__ = ["AdaptiveResult", "ErrorEstimate", "estimate_error", "solve_adaptively"]
