@@ -74,3 +74,10 @@ def square_with_hole(size: float, *, circular: bool = True) -> fd.MeshGeometry:
         fill([square, hole], {SQUARE: square, HOLE: hole})
 
     return generate(describe)
+
+
+def with_marker(mesh: fd.MeshGeometry, marker: int, where: Callable) -> fd.MeshGeometry:
+    """Return `mesh` with a further marker, on the facets whose middle satisfies `where`."""
+    facets = fd.Function(fd.FunctionSpace(mesh, "HDiv Trace", 0))
+    facets.interpolate(fd.conditional(where(*fd.SpatialCoordinate(mesh)), 1, 0))
+    return fd.RelabeledMesh(mesh, [facets], [marker])

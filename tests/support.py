@@ -39,13 +39,6 @@ def exact_parameters(P, h, a, kappa):
         return float(h * r / (2 * a * mC**2)), float(h * (1 - r) / (2 * mC))
 
 
-def with_marker(mesh, marker, where):
-    """Return `mesh` with a further marker, on the facets whose middle satisfies `where`."""
-    facets = fd.Function(fd.FunctionSpace(mesh, "HDiv Trace", 0))
-    facets.interpolate(fd.conditional(where(*fd.SpatialCoordinate(mesh)), 1, 0))
-    return fd.RelabeledMesh(mesh, [facets], [marker])
-
-
 def backward_euler(problem, u, t, dt, steps):
     """Advance `u` and `t` with a difference quotient in the problem's residual."""
     old = fd.Function(u)

@@ -3,7 +3,8 @@
 import firedrake as fd
 import pytest
 from firedrake import dot, grad
-from support import distance, slope, with_marker
+from meshes import with_marker
+from support import distance, slope
 
 from firedrake_nitsche_vms import NitscheVMSProblem
 

@@ -8,7 +8,8 @@ import pytest
 import tsfc
 from firedrake import div, dot, grad
 from mesh_zoo import ZOO, whole_boundary
-from support import backward_euler, distance, with_marker
+from meshes import with_marker
+from support import backward_euler, distance
 
 from firedrake_nitsche_vms import NitscheProjector, NitscheVMSProblem
 

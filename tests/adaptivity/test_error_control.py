@@ -1,0 +1,128 @@
+"""The estimate, and the loop that refines until it is small."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+import tsfc
+from pyop2 import compilation
+from pytest_mpi import parallel_assert
+
+from benchmarks import goals
+from firedrake_nitsche_vms import NitscheVMSProblem, estimate_error, solve_adaptively
+from firedrake_nitsche_vms._adaptivity.loop import Level, is_settled
+
+
+def solved(case, **options):
+    return solve_adaptively(case.make_problem, case.make_mesh(), **case.goal, **options)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        goals.plate(1, 1, 1),
+        goals.plate(1, 3, 1e-2),
+        goals.plate(1, 2, 1e-4),
+        goals.ridge(2, 2, 0.05),
+    ],
+    ids=lambda case: case.name,
+)
+def test_stops_within_the_tolerance_with_an_honest_estimate(case):
+    result = solved(case, rtol=0.03)
+    assert result.converged
+    assert result.value == pytest.approx(case.exact, rel=0.03)
+    for level in result.history:
+        if 0.003 < abs(error := case.exact - level.value) / abs(case.exact) < 0.1:
+            assert 0.5 < level.correction / error < 2
+    assert result.indicators.dat.data_ro.sum() == pytest.approx(result.correction)
+    assert len(str(result.history).splitlines()) == len(result.history)
+
+
+def test_small_estimate_alone_does_not_end_the_loop():
+    fine = [Level(1000, 1.002, -0.002)] * 3
+    assert is_settled(fine, 0.01)
+    assert not is_settled(fine[1:], 0.01)  # two meshes may agree by chance
+    assert not is_settled([Level(100, 1.3, -0.002), *fine[1:]], 0.01)
+    assert not is_settled([Level(9, 0, 0)] * 3, 0)  # the meshes have seen nothing yet
+    assert not is_settled([Level(1000, 1.009, -0.009)] * 3, 0.01)  # it may be too small
+
+
+def test_later_meshes_compile_nothing_and_each_prints_a_line(monkeypatch, capsys):
+    case, meshes = goals.plate(1, 2, 1e-4), []
+
+    def make_problem(mesh):
+        meshes.append(mesh)
+        if len(meshes) == 2:
+            monkeypatch.setattr(tsfc.driver, "compile_integral", None)
+            monkeypatch.setattr(compilation, "load", None)
+        return case.make_problem(mesh)
+
+    result = solve_adaptively(make_problem, case.make_mesh(), flux=goals.PLATE, rtol=0.03)
+    assert capsys.readouterr().out == f"{result.history}\n"
+
+
+def test_falling_short_is_loud_and_keeps_the_last_result():
+    case = goals.plate(1, 2, 1e-4)
+    with pytest.warns(UserWarning, match="did not reach its tolerance.*max_unknowns=100"):
+        result = solved(case, max_unknowns=100)
+    assert not result.converged
+    assert 40 < result.phi.function_space().dim() <= 100
+    assert result.problem.diffusive_flux(result.phi, goals.PLATE) == pytest.approx(result.value)
+    assert len(solved(case, rtol=0, atol=1).history) == 3
+
+
+def test_outflow_layer_attracts_little_refinement():
+    result = solved(goals.outflow_layer(1, 4), rtol=1e-3)
+    x = result.phi.function_space().mesh().coordinates.dat.data_ro[:, 0]
+    assert result.converged
+    assert 1 - x[x < 1].max() > 100 * 1e-4  # the cells at the wall are still 100 layers wide
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_mesh_that_was_moved_or_curved_keeps_its_shape(degree):
+    def make_problem(mesh):
+        return NitscheVMSProblem(fd.FunctionSpace(mesh, "CG", 1), 0, 1, dirichlet={1: 0, 2: 1})
+
+    square = fd.UnitSquareMesh(3, 3)
+    x, y = fd.SpatialCoordinate(square)
+    shape = fd.Function(fd.VectorFunctionSpace(square, "CG", degree))
+    mesh = fd.Mesh(shape.interpolate(fd.as_vector([2 * x, y * (1 + x * x)])))
+    result = solve_adaptively(make_problem, mesh, flux=1)
+    areas = [fd.assemble(1 * fd.dx(m)) for m in (mesh, result.phi.function_space().mesh())]
+    assert areas[1] == pytest.approx(areas[0], rel=1e-10)
+
+
+def test_other_cells_get_the_estimate_but_are_not_refined():
+    mesh = fd.UnitSquareMesh(6, 6, quadrilateral=True)
+    problem = NitscheVMSProblem(
+        fd.FunctionSpace(mesh, "CG", 1), 0, 0.04, reaction=1, dirichlet={1: 1}
+    )
+    estimate = estimate_error(problem, functional=lambda phi: phi * fd.dx)
+    assert estimate.correction == pytest.approx(0.2 * np.tanh(5) - estimate.value, rel=0.05)
+    with pytest.raises(ValueError, match=r"not quadrilateral cells; estimate_error\(\) works"):
+        solve_adaptively(lambda _: problem, mesh, flux=1)
+
+
+def test_wrong_arguments(square, V):
+    problem = NitscheVMSProblem(V, 0, 1, dirichlet={1: 0})
+    for options, error, message in [
+        ({}, TypeError, "Give one goal"),
+        ({"flux": 1, "functional": abs}, TypeError, "Give one goal"),
+        ({"functional": abs}, TypeError, "must return a UFL integral"),
+        ({"flux": 9}, ValueError, "flux has the unknown marker 9"),
+        ({"flux": 1, "rtol": 0}, ValueError, "both zero"),
+        ({"flux": 1, "rtol": -1}, ValueError, "rtol is -1"),
+    ]:
+        with pytest.raises(error, match=message):
+            solve_adaptively(lambda _: problem, square, **options)
+    with pytest.raises(TypeError, match="on the mesh that it is given"):
+        solve_adaptively(lambda _: problem, fd.UnitSquareMesh(1, 1), flux=1)
+    line = fd.FunctionSpace(fd.UnitIntervalMesh(3), "CG", 1)
+    with pytest.raises(ValueError, match='model="exact" has no error estimate'):
+        estimate_error(NitscheVMSProblem(line, 1, 1, dirichlet={1: 0}, model="exact"), flux=1)
+
+
+@pytest.mark.parallel(2)
+def test_two_ranks():
+    case = goals.plate(1, 3, 1e-2)
+    result = solved(case, rtol=0.01)
+    parallel_assert(result.converged and abs(result.value / case.exact - 1) < 0.01)
