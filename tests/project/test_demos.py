@@ -1,8 +1,10 @@
 """Every demo runs, draws its picture and gets the right numbers."""
 
+import absorbing_sphere
 import bent_channel
 import circular_hole
 import double_glazing
+import flow_cell
 import heated_cavity
 import hemker
 import hidden_layer
@@ -34,6 +36,19 @@ def test_bent_channel_carries_off_the_heat_of_its_wall():
     rise = heat / (demo.RHO_C * demo.SPEED * demo.WIDTH)
     assert outlet - demo.COLD == pytest.approx(rise, rel=2e-3)
     assert least > demo.COLD - 0.1
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_flow_cell_against_leveque():
+    result, curve = flow_cell.main()
+    assert result.value == pytest.approx(0.997 * 4.886e-5 * 0.02, rel=0.01)
+    s, density = curve[(curve[:, 0] > 0.002) & (curve[:, 0] < 0.018)].T
+    assert np.median(abs(density / flow_cell.leveque(s) - 1)) < 0.02
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_absorbing_sphere_against_pypesh():
+    assert absorbing_sphere.main() == pytest.approx({1e2: 3.396, 1e3: 6.724, 1e4: 13.93}, rel=0.02)
 
 
 def test_circular_hole():
