@@ -1,12 +1,13 @@
 """One way to solve a system, and the test that tells when to give it up."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
+from .._common.notices import warn
 from .matrices import Assembled
 
 #: Beyond this many iterations the tolerance tightens. The condition number, and with it the error
@@ -21,8 +22,8 @@ class Patience:
     """How long an iteration may take.
 
     Along a flow the residual stays level until the iteration has crossed the mesh, and then drops.
-    So there is a period of `grace`, after which it must gain nine digits by the end of the
-    `budget`.
+    So there is a period of `grace`. After it, the iteration is given up once the rest of its nine
+    digits would take more than `budget` iterations, which is about what LU costs.
     """
 
     grace: float
@@ -36,11 +37,14 @@ class Attempt:
     name: str
     options: Mapping[str, Any]
     patience: Patience | None = None  # a direct solver needs none
-    preconditioner: Callable[[], Any] | None = None  # makes a Python one
+    preconditioner: Callable[[], Any] | None = field(default=None, compare=False)  # a Python one
     after_blow_up_only: bool = False  # no cure for an attempt that was merely slow
+    warning: str = ""  # to give before it starts
 
     def create(self, matrix: Assembled) -> PETSc.KSP:
         """Return a solver that is ready for `matrix`."""
+        if self.warning:
+            warn(self.warning)
         ksp = PETSc.KSP().create(matrix.matrix.comm)
         ksp.setOperators(matrix.matrix)
         matrix.attach_to(ksp.pc)
@@ -75,7 +79,7 @@ class Progress:
             return reasons.CONVERGED_RTOL
         if not norm < BLOW_UP:
             return reasons.DIVERGED_DTOL
-        due = (iteration - self._grace) / (self._budget - self._grace)
-        if due > 0 and self._best > 1e-9**due:
+        spent = iteration - self._grace
+        if spent > 0 and self._best > 1e-9 ** (spent / (spent + self._budget)):
             return reasons.DIVERGED_MAX_IT
         return reasons.ITERATING

@@ -23,9 +23,9 @@ CORRECTIONS = 4
 class SolveInfo:
     """How a solution was found."""
 
-    #: A preset's name; for other options or bounds, PETSc's names of the methods.
+    #: The method's name: a preset's, if it has one. For other options, PETSc's names.
     solver: str
-    #: Krylov iterations, which is 1 for LU; Newton iterations for a solve with active bounds.
+    #: Krylov iterations, which is 1 for LU; the outer iterations for a solve with active bounds.
     iterations: int
     #: The solvers that were tried first and gave up.
     abandoned: tuple[str, ...] = ()
@@ -44,8 +44,11 @@ class AutomaticSolver:
         """Plan for a new or changed matrix."""
         lu = strategy.direct(self._dimension)
         plan = [lu] if self._direct else strategy.plan(A, self._dimension)
-        # LU of the same matrix with new values keeps its symbolic factorisation.
-        if self._ksp and not (plan == self._plan == [lu] and A.matrix == self._A.matrix):
+        # The same solver for new values keeps its order, its pattern or its coarse levels.
+        if self._ksp and plan[0] == self._plan[0] and A.matrix == self._A.matrix:
+            A.attach_to(self._ksp.pc)
+            plan = [plan[0], *plan]  # if what it kept no longer fits, it starts afresh
+        else:
             self.release()
         self._A, self._plan = A, plan
 

@@ -1,4 +1,4 @@
-"""PETSc's ILU on each rank's unknowns, sorted along the flow."""
+"""PETSc's ILU on each rank's unknowns: sorted along an open flow, or diffused for a closed one."""
 
 from collections.abc import Callable
 
@@ -8,59 +8,121 @@ from firedrake.petsc import PETSc
 from . import kernels
 from .matrices import Assembled, dimension_behind
 
+#: An order is kept while the flow has turned by less than this cosine, about six degrees.
+ALIKE = 0.995
+
 
 def usual_fill(dimension: int) -> int:
     """Return the level of fill. In 2D, less than 2 blows up for some directions of the flow."""
     return 2 if dimension < 3 else 0
 
 
-class DownwindILU:
-    """A Python preconditioner for PETSc. `fill` is the level, by default `usual_fill`."""
+class _BlockILU:
+    """A Python preconditioner for PETSc, which factorises a matrix of its own on each rank."""
 
-    def __init__(self, fill: int | None = None) -> None:
-        self._fill = fill
-        self._owned: list[PETSc.Object] = []
+    _owned: tuple[PETSc.Object, ...] = ()
 
-    def setUp(self, pc: PETSc.PC) -> None:
-        """Sort and factorise."""
-        self.reset(pc)
-        block = Assembled.behind(pc).block
-        self._order = kernels.downwind_order(block)
-        self._places = np.empty_like(self._order)
-        self._places[self._order] = np.arange(block.shape[0])
-        starts, columns, sources = kernels.renumbered(block, self._places)
-        csr = starts, columns, block.data.take(sources)
-        matrix = PETSc.Mat().createAIJWithArrays(block.shape, csr, comm=PETSc.COMM_SELF)
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Solve with the factors."""
+        self._solve_unless_failed(self._ilu.apply, x, y)
 
-        fill = usual_fill(dimension_behind(pc)) if self._fill is None else self._fill
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Solve with the transposed factors."""
+        self._solve_unless_failed(self._ilu.applyTranspose, x, y)
+
+    def reset(self, pc: PETSc.PC) -> None:
+        """Free the factors."""
+        for item in self._owned:
+            item.destroy()
+        self._owned = ()
+
+    destroy = reset
+
+    def _create(
+        self, starts: np.ndarray, columns: np.ndarray, values: np.ndarray, fill: int
+    ) -> None:
+        """Make the matrix, which shares `values`, and its ILU, which is not yet set up."""
+        csr = np.asarray(starts, PETSc.IntType), np.asarray(columns, PETSc.IntType), values
+        self._matrix = PETSc.Mat().createAIJWithArrays(len(starts) - 1, csr, comm=PETSc.COMM_SELF)
         self._ilu = PETSc.PC().create(PETSc.COMM_SELF)
         self._ilu.setType("ilu")
         self._ilu.setFactorLevels(fill)
         self._ilu.setFactorPivot(zeropivot=0.0)  # the default is absolute
-        self._ilu.setOperators(matrix)
-        self._ilu.setUp()
-        self._x, self._y = matrix.createVecs()
-        self._owned = [self._ilu, matrix, self._x, self._y]
+        self._ilu.setOperators(self._matrix)
+        self._x, self._y = self._matrix.createVecs()
+        self._owned = (self._ilu, self._matrix, self._x, self._y)
 
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Solve with the factors."""
-        self._sorted(self._ilu.apply, x, y)
-
-    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Solve with the transposed factors."""
-        self._sorted(self._ilu.applyTranspose, x, y)
-
-    def _sorted(self, solve: Callable, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def _solve_unless_failed(self, solve: Callable, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self._ilu.getFailedReason():  # a zero pivot: the Krylov method stops on all ranks
             y.array_w[:] = np.nan
-            return
-        x.array_r.take(self._order, out=self._x.array_w, mode="clip")
+        else:
+            self._solve(solve, x.array_r, y.array_w)
+
+    def _solve(self, solve: Callable, x: np.ndarray, y: np.ndarray) -> None:
+        self._x.array = x
         solve(self._x, self._y)
-        self._y.array_r.take(self._places, out=y.array_w, mode="clip")
+        y[:] = self._y.array_r
 
-    def reset(self, pc: PETSc.PC) -> None:
-        """Free the factors."""
-        while self._owned:
-            self._owned.pop().destroy()
 
-    destroy = reset
+class DownwindILU(_BlockILU):
+    """ILU with the unknowns sorted along the flow. `fill` is the level, by default `usual_fill`.
+
+    For new values of its matrix it keeps the order and the pattern of the factors, unless the flow
+    has turned.
+    """
+
+    def __init__(self, fill: int | None = None) -> None:
+        self._fill = fill
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Sort if need be, and factorise."""
+        A = Assembled.behind(pc)
+        pattern, flow = (A.matrix.id, A.block.nnz), A.skew_sample
+        if self._owned and pattern == self._pattern and _is_alike(flow, self._flow):
+            A.block.data.take(self._sources, out=self._values, mode="clip")
+            self._matrix.stateIncrease()  # it shares the array
+        else:
+            self.reset(pc)
+            self._sort(A, usual_fill(dimension_behind(pc)) if self._fill is None else self._fill)
+            self._pattern: tuple[int, int] = pattern
+            self._flow: np.ndarray = flow
+        self._ilu.setUp()
+
+    def _sort(self, A: Assembled, fill: int) -> None:
+        block = A.block
+        self._order = kernels.downwind_order(block)
+        self._places = np.empty_like(self._order)
+        self._places[self._order] = np.arange(block.shape[0])
+        starts, columns, self._sources = kernels.renumbered(block, self._places)
+        self._values = block.data.take(self._sources, mode="clip")
+        self._create(starts, columns, self._values, fill)
+
+    def _solve(self, solve: Callable, x: np.ndarray, y: np.ndarray) -> None:
+        x.take(self._order, out=self._x.array_w, mode="clip")
+        solve(self._x, self._y)
+        self._y.array_r.take(self._places, out=y, mode="clip")
+
+
+class DiffusedILU(_BlockILU):
+    """ILU of A + share D in the mesh's own order.
+
+    D is the least diffusion between neighbours that makes A an M-matrix. Around a closed streamline
+    the errors in the factors of A itself grow without end, and a little of D damps them.
+    """
+
+    def __init__(self, fill: int, share: float) -> None:
+        self._fill, self._share = fill, share
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Add the diffusion and factorise."""
+        self.reset(pc)
+        block = Assembled.behind(pc).block
+        weights = self._share * np.maximum(np.maximum(block.data, kernels.mirrored(block)), 0)
+        self._create(block.indptr, block.indices, block.data - weights, self._fill)
+        self._x.array = np.add.reduceat(weights, block.indptr[:-1])
+        self._matrix.setDiagonal(self._x, PETSc.InsertMode.ADD_VALUES)
+        self._ilu.setUp()
+
+
+def _is_alike(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool(first @ second >= ALIKE * np.linalg.norm(first) * np.linalg.norm(second))

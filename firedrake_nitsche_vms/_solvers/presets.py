@@ -54,7 +54,7 @@ def solver_preset(name: str) -> dict[str, Any]:
         ``"downwind"``: BiCGStab and ILU with the unknowns sorted along the flow, for advection.
         ``"multigrid"``: GMRES and algebraic multigrid, for diffusion.
         ``"automatic"``: the choice among these that :meth:`NitscheVMSProblem.solve` makes.
-        All but the first are for one scalar Lagrange field, which may be a block of a fieldsplit.
+        All but the first are meant for one scalar field, which may be a block of a fieldsplit.
     """
     if name not in PRESETS:
         raise ValueError(f"name is {name!r}; choose one of {', '.join(map(repr, PRESETS))}.")

@@ -1,11 +1,12 @@
 """Which solvers to try on a matrix, in what order, and for how long."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from .attempts import Attempt, Patience
-from .ilu import DownwindILU, usual_fill
+from .ilu import DiffusedILU, DownwindILU, usual_fill
 from .matrices import Assembled
 from .presets import solver_preset
 
@@ -15,8 +16,16 @@ SMALL = {1: np.inf, 2: 20_000, 3: 4_000}
 ADVECTIVE = 0.03
 #: A flow is closed if its mean path, in nodes, is this many times the width of the mesh.
 CLOSED = 30
-#: Reaction or a time step damps a closed flow if it has this share of the matrix.
+#: What enters or leaves at a node is noise, as from a computed velocity, below this share of the
+#: flow.
+NOISE = 0.2
+#: Reaction or a time step damps a closed flow if it has this share of the matrix,
 DAMPED = 2e-3
+#: and from this share on, the order of the unknowns does not matter.
+MASSIVE = 0.02
+#: In 3D, LU of this many unknowns takes about a minute and 5 GB, and its time grows as their
+#: square.
+LARGE = 300_000
 
 
 def plan(A: Assembled, dimension: int) -> list[Attempt]:
@@ -24,23 +33,23 @@ def plan(A: Assembled, dimension: int) -> list[Attempt]:
     lu = direct(dimension)
     if A.size <= SMALL[dimension]:
         return [lu]
-    patience, fill = _patience(A.size, dimension), usual_fill(dimension)
-    multigrid = _multigrid(patience)
-    downwind = Attempt("downwind", solver_preset("downwind"), patience, partial(DownwindILU, fill))
-    fuller = Attempt(
-        "downwind with more fill",
-        downwind.options,
-        patience,
-        partial(DownwindILU, fill + 1),
-        after_blow_up_only=dimension == 2,
-    )
+    if dimension == 3 and A.size > LARGE:
+        lu = replace(lu, warning=_before_a_large_lu(A.size))
+    return [*_iterations(A, dimension), lu]
+
+
+def _iterations(A: Assembled, dimension: int) -> list[Attempt]:
+    patience = _patience(A.size, dimension)
+    downwind = _downwind("downwind", usual_fill(dimension), patience)
+    if _is_damped(A, MASSIVE):
+        return [_mesh_order(usual_fill(dimension) // 2, patience), downwind]
     if _advection(A) < ADVECTIVE:
-        return [multigrid, downwind, lu]
+        return [_multigrid(patience), downwind]
+    closed = _is_closed(A, dimension) and not _is_damped(A, DAMPED)
     if dimension == 3:
-        return [downwind, fuller, multigrid, lu]
-    if _is_closed(A, dimension) and not _is_damped(A):
-        return [lu]
-    return [downwind, fuller, lu]
+        return _diffused(A) if closed else [downwind, *_diffused(A)]
+    fuller = _downwind("downwind with more fill", usual_fill(dimension) + 1, patience)
+    return [] if closed else [downwind, replace(fuller, after_blow_up_only=True)]
 
 
 def direct(dimension: int) -> Attempt:
@@ -54,12 +63,47 @@ def _multigrid(patience: Patience) -> Attempt:
     return Attempt("multigrid", solver_preset("multigrid") | symmetric, patience)
 
 
+def _downwind(name: str, fill: int, patience: Patience) -> Attempt:
+    return Attempt(name, solver_preset("downwind"), patience, partial(DownwindILU, fill))
+
+
+def _mesh_order(fill: int, patience: Patience) -> Attempt:
+    ilu = {"sub_pc_type": "ilu", "sub_pc_factor_levels": fill, "sub_pc_factor_zeropivot": 0.0}
+    return Attempt("ILU", solver_preset("downwind") | {"pc_type": "bjacobi"} | ilu, patience)
+
+
+def _diffused(A: Assembled) -> list[Attempt]:
+    """Return the attempts for closed streamlines in 3D, as far as they can beat LU."""
+    row_length = A.comm.allreduce(A.block.nnz) / A.size
+    budget = A.size / (16 * row_length)  # the iterations that cost as much as LU, as measured
+    if budget < 4 * A.size ** (1 / 3):  # and about as many are needed
+        return []
+    options, patience = (
+        solver_preset("downwind") | {"ksp_max_it": 20_000},
+        Patience(budget / 10, budget),
+    )
+    share = 0.1 if row_length < 20 else 0.03  # in longer rows, D is larger against A
+    first = Attempt("diffused ILU", options, patience, partial(DiffusedILU, 1, share))
+    fuller = Attempt(
+        "diffused ILU with more fill", options, patience, partial(DiffusedILU, 2, share / 3)
+    )
+    return [first, fuller] if A.size > LARGE else [first]
+
+
+def _before_a_large_lu(size: int) -> str:
+    return (
+        f"No iterative solver converged, and LU is about to start on {size:,} unknowns in three "
+        "dimensions. That can take hours, or all the memory. To avoid it, try a larger kappa, time "
+        "steps towards the steady state, a coarser mesh, or your own solver_parameters."
+    )
+
+
 def _patience(size: int, dimension: int) -> Patience:
     width = size ** (1 / dimension)
     if dimension == 3:
-        return Patience(2 * width, 20 * width)
+        return Patience(2 * width, 18 * width)
     grace = max(20, width / 15)
-    return Patience(grace, 3 * grace)
+    return Patience(grace, 2 * grace)
 
 
 def _advection(A: Assembled) -> float:
@@ -68,9 +112,10 @@ def _advection(A: Assembled) -> float:
 
 def _is_closed(A: Assembled, dimension: int) -> bool:
     column_sums = A.times(np.ones(A.row_sizes.size), transposed=True)
-    throughflow = A.mean_share(A.row_sums - column_sums)  # ∫ a·n w on the boundary
-    return _advection(A) > CLOSED * A.size ** (1 / dimension) * throughflow
+    crossing, advection = A.row_sums - column_sums, _advection(A)  # ∫ a·n w on the boundary
+    throughflow = A.mean_share(crossing * (abs(crossing) > NOISE * advection * A.row_sizes))
+    return advection > CLOSED * A.size ** (1 / dimension) * throughflow
 
 
-def _is_damped(A: Assembled) -> bool:
-    return A.comm.allreduce(np.count_nonzero(A.row_sums > DAMPED * A.row_sizes)) > A.size / 2
+def _is_damped(A: Assembled, share: float) -> bool:
+    return A.comm.allreduce(np.count_nonzero(A.row_sums > share * A.row_sizes)) > A.size / 2

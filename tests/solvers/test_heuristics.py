@@ -6,9 +6,11 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
+from support import distance
 
+from benchmarks import methods, worker
 from firedrake_nitsche_vms import NitscheVMSProblem
-from firedrake_nitsche_vms._solvers import Assembled, AutomaticSolver, strategy
+from firedrake_nitsche_vms._solvers import Assembled, AutomaticSolver, kernels, strategy
 from firedrake_nitsche_vms._solvers.attempts import Attempt, Patience, Progress
 
 REASONS = PETSc.KSP.ConvergedReason
@@ -21,9 +23,12 @@ def verdict(norms, patience):
 
 
 def test_iteration_is_given_time_to_cross_the_mesh_and_no_more():
-    patience = Patience(grace=20, budget=60)
+    patience = Patience(grace=20, budget=40)
     assert verdict([1] * 20 + [1e-10], patience) == (20, REASONS.CONVERGED_RTOL)
     assert verdict([1] * 99, patience) == (21, REASONS.DIVERGED_MAX_IT)
+    slow, slower = ([1] * 20 + list(rate ** np.arange(500.0)) for rate in (0.5, 0.7))
+    assert verdict(slow, patience)[1] == REASONS.CONVERGED_RTOL
+    assert verdict(slower, patience)[1] == REASONS.DIVERGED_MAX_IT  # it would need 58
     assert verdict([1, 1e3, 1e8], patience) == (2, REASONS.DIVERGED_DTOL)
 
 
@@ -65,8 +70,10 @@ def test_retry_is_made_after_a_blow_up_but_not_after_a_stall(rod, monkeypatch, s
     assert (info.solver, info.abandoned) == ("direct", tried)
 
 
-@pytest.mark.parametrize("reaction, first", [(0, "direct"), (0.01, "direct"), (5, "downwind")])
-def test_only_enough_damping_opens_a_closed_flow_to_iteration(reaction, first):
+@pytest.mark.parametrize(
+    "reaction, first", [(0, "direct"), (0.01, "direct"), (1, "downwind"), (50, "ILU")]
+)
+def test_damping_opens_a_closed_flow_to_iteration_and_more_needs_no_order(reaction, first):
     mesh = fd.UnitSquareMesh(160, 160)
     V, (x, y) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
     a = (x * (1 - x) * (1 - 2 * y), -y * (1 - y) * (1 - 2 * x))
@@ -75,3 +82,46 @@ def test_only_enough_damping_opens_a_closed_flow_to_iteration(reaction, first):
     )
     problem.solve()
     assert (problem.last_solve.solver, problem.last_solve.abandoned) == (first, ())
+
+
+def check_against_lu(problem):
+    phi, info = problem.solve(), problem.last_solve
+    assert distance(phi, problem.solve(solver_parameters={})) < 1e-6
+    return info
+
+
+def test_order_is_kept_for_a_new_matrix_until_the_flow_turns(monkeypatch):
+    V = fd.FunctionSpace(fd.UnitSquareMesh(160, 160), "CG", 1)
+    a, kappa, sorts, order = fd.Constant((1, 0.5)), fd.Constant(1e-6), [], kernels.downwind_order
+    monkeypatch.setattr(kernels, "downwind_order", lambda block: sorts.append(1) or order(block))
+    problem = NitscheVMSProblem(V, a, kappa, 1, dirichlet={"on_boundary": 1})
+    for velocity, diffusivity, count in [
+        ((1, 0.5), 1e-6, 1),
+        ((3, 1.51), 1e-3, 1),
+        ((-1, 1), 1e-6, 2),
+    ]:
+        a.assign(velocity), kappa.assign(diffusivity)
+        info = check_against_lu(problem)
+        assert (info.solver, info.abandoned, len(sorts)) == ("downwind", (), count)
+
+
+def test_noise_in_a_computed_closed_flow_does_not_open_it():
+    mesh = fd.UnitSquareMesh(160, 160)
+    V, (x, y) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    a = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
+    a.interpolate(fd.as_vector([x * (1 - x) * (1 - 2 * y), -y * (1 - y) * (1 - 2 * x)]))
+    a.dat.data[:] *= np.random.default_rng(0).normal(1, 0.01, a.dat.data_ro.shape)
+    info = check_against_lu(NitscheVMSProblem(V, a, 1e-6, 1, dirichlet={"on_boundary": 1}))
+    assert (info.solver, info.abandoned) == ("direct", ())
+
+
+def test_closed_flow_in_three_dimensions_and_the_warning_before_a_large_lu(monkeypatch):
+    case = worker.case_on(worker.space("box", 31, 1), "closed", 1e-3)
+    problem = methods.ours(case)
+    info = check_against_lu(problem)
+    assert (info.solver, info.abandoned) == ("diffused ILU", ())
+    case.kappa.assign(1e-9)
+    monkeypatch.setattr(strategy, "LARGE", 30_000)
+    with pytest.warns(UserWarning, match="LU is about to start on 32,768 unknowns.*try a larger"):
+        problem.solve()
+    assert problem.last_solve.abandoned[-1] == "diffused ILU with more fill"

@@ -99,7 +99,7 @@ def test_three_dimensions():
 def test_closed_flow_goes_straight_to_lu_unless_it_is_damped(large):
     a = flow(large, "closed")
     assert check_against_lu(problem(large, a, 1e-6), "direct").abandoned == ()
-    check_against_lu(problem(large, a, 1e-6, reaction=5), "downwind")
+    check_against_lu(problem(large, a, 1e-6, reaction=1), "downwind")
 
 
 def test_stalled_attempt_ends_in_lu_and_is_not_repeated(large, monkeypatch):
