@@ -11,13 +11,14 @@ from firedrake_nitsche_vms import NitscheVMSProblem
 
 @dataclass(frozen=True)
 class Case:
-    """A problem with Dirichlet data on the whole boundary."""
+    """A problem with Dirichlet data on the whole boundary, or on all that the flow crosses."""
 
     V: fd.FunctionSpace
     a: Expr
     kappa: Expr
     f: Expr
     data: Expr
+    sides: tuple[int, ...] = ()  # those with the data, if not all
     size: Expr | None = None  # for SUPG, in place of the longest edge
 
     @property
@@ -26,7 +27,7 @@ class Case:
 
 
 def ours(case: Case, model: str = "augmented") -> NitscheVMSProblem:
-    dirichlet = {"on_boundary": case.data}
+    dirichlet = {case.sides or "on_boundary": case.data}
     return NitscheVMSProblem(case.V, case.a, case.kappa, case.f, dirichlet=dirichlet, model=model)
 
 
@@ -58,7 +59,7 @@ def nitsche_residual(case: Case) -> Form:
         - fd.min_value(dot(a, n), 0) * w * misfit
         + fd.conditional(dot(a, n) > 1e-8, gamma, 0) * dot(a, grad(w)) * misfit
     )
-    return supg_residual(case) + boundary * fd.ds(degree=2 * P + 2)
+    return supg_residual(case) + boundary * fd.ds(case.sides or "everywhere", degree=2 * P + 2)
 
 
 def solved(V: fd.FunctionSpace, residual: Form, bcs: fd.DirichletBC | None = None) -> fd.Function:

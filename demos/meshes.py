@@ -12,7 +12,7 @@ SQUARE, HOLE = 1, 2
 RADIUS = 0.24
 
 
-def generate(describe: Callable[[], None]) -> fd.MeshGeometry:
+def generate(describe: Callable[[], None], dimension: int = 2) -> fd.MeshGeometry:
     """Return the triangulation of the gmsh model that `describe` builds."""
     with tempfile.TemporaryDirectory() as folder:
         path = fd.COMM_WORLD.bcast(str(Path(folder) / "mesh.msh"))
@@ -21,7 +21,7 @@ def generate(describe: Callable[[], None]) -> fd.MeshGeometry:
             try:
                 gmsh.option.setNumber("General.Terminal", 0)
                 describe()
-                gmsh.model.mesh.generate(2)
+                gmsh.model.mesh.generate(dimension)
                 gmsh.write(path)
             finally:
                 gmsh.finalize()
@@ -74,6 +74,18 @@ def square_with_hole(size: float, *, circular: bool = True) -> fd.MeshGeometry:
         fill([square, hole], {SQUARE: square, HOLE: hole})
 
     return generate(describe)
+
+
+def cylinder(size: float) -> fd.MeshGeometry:
+    """Return a tank of radius 1 with −1 < z < 1."""
+
+    def describe() -> None:
+        volume = gmsh.model.occ.addCylinder(0, 0, -1, 0, 0, 2, 1)
+        gmsh.model.occ.synchronize()
+        gmsh.model.addPhysicalGroup(3, [volume], 1)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+
+    return generate(describe, 3)
 
 
 def with_marker(mesh: fd.MeshGeometry, marker: int, where: Callable) -> fd.MeshGeometry:
