@@ -48,9 +48,13 @@ class Definition:
         self.leaks = LeakWarnings(self.formulation)
 
     def enriched(self, extra: int) -> "Definition":
-        """Return the same problem on the same mesh, with a degree that is `extra` higher."""
+        """Return the same problem with a degree that is `extra` higher.
+
+        It has the default parameters, as the user's own may be unstable at that degree.
+        """
         V, degree = self.formulation.V, self._given.quadrature_degree
-        given = replace(self._given, quadrature_degree=degree and degree + 2 * extra)
+        degree = degree and degree + 2 * extra
+        given = replace(self._given, overrides={}, coercive=False, quadrature_degree=degree)
         return Definition(fd.FunctionSpace(V.mesh(), "CG", degree_of(V) + extra), given)
 
     def update(self) -> None:

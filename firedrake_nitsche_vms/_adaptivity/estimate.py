@@ -105,7 +105,6 @@ def estimate(problem: NitscheVMSProblem, goal: Goal) -> tuple[ErrorEstimate, fd.
     value = _number(goal.form(coarse, phi))
 
     enriched = definition.enriched(ENRICHMENT[mesh.topological_dimension])
-    enriched.update()
     fine = enriched.formulation
     z = _dual_solution(enriched, goal, phi)
 

@@ -4,7 +4,7 @@ Both branches of a conditional may be evaluated, so the unused one gets a harmle
 """
 
 import ufl
-from ufl.classes import Expr, Power, Sqrt, Zero
+from ufl.classes import Expr, Power, RealValue, Sqrt, Zero
 from ufl.core.base_form_operator import BaseFormOperator
 from ufl.corealg.map_dag import map_expr_dag
 
@@ -35,7 +35,7 @@ def with_safe_roots(expression: Expr) -> Expr:
             return node
         if isinstance(node, Sqrt):
             return root(*operands)
-        if isinstance(node, Power) and not isinstance(operands[1], ufl.classes.IntValue):
+        if isinstance(node, Power) and _may_be_a_root(operands[1]):
             x, p = operands
             steep = ufl.And(ufl.eq(x, 0), ufl.And(ufl.gt(p, 0), ufl.lt(p, 1)))
             return x**p if x.ufl_free_indices else _unless(steep, ufl.conditional(steep, 1, x) ** p)
@@ -43,6 +43,10 @@ def with_safe_roots(expression: Expr) -> Expr:
         return node if unchanged else node._ufl_expr_reconstruct_(*operands)
 
     return map_expr_dag(visit, expression, compress=False)
+
+
+def _may_be_a_root(exponent: Expr) -> bool:
+    return not isinstance(exponent, RealValue) or 0 < float(exponent) < 1
 
 
 def _nonzero(x: Expr) -> Expr:

@@ -108,7 +108,7 @@ class Formulation:
         """Return the factor θ on all that ties φ to φ_D by diffusion: 1 unless it is fitted."""
         if self.model != "fitted" or isinstance(speed := self.layer_speed(piece), Zero):
             return ufl.as_ufl(1)
-        return fade(speed, self.data.normal_diffusivity(self.n), self.weights.trace)
+        return fade(speed, self.data.normal_diffusivity(self.n), self.weights.fading)
 
     def wall_weight(self, piece: Piece, w: Expr) -> Expr:
         """Return θ (κβw − κ ∂ₙw + γ a·∇w), which multiplies φ − φ_D."""

@@ -30,7 +30,7 @@ class Parameters:
     tau: Expr
     gamma: Expr
     beta: Expr
-    trace: Expr  # T
+    fading: Expr  # the λ at which the fitted model fades
     shape_factor: Expr  # the paper's c_s
 
 
@@ -66,10 +66,15 @@ def layer_speed(a_n: Any, kappa: Any, reaction: Any, sqrt: Callable) -> Any:
     return a_n / 2 + sqrt((a_n / 2) ** 2 + kappa * reaction)
 
 
-def fade(speed: Expr, kappa: Expr, T: Expr) -> Expr:
-    """θ = exp(−(λ / T)⁴), where `speed` is κλ. It is 1 while the cell can show the layer."""
-    shown = speed < 3 * kappa * T  # beyond, θ is below 1e-35, and κ may be zero
-    ratio = speed / ufl.conditional(shown, kappa * T, 1)
+def fading_rate(V: fd.FunctionSpace) -> Expr:
+    """T_θ = T, or 0.8 T from degree 3 on, where T overstates how thin a layer a cell can show."""
+    return (1 if degree_of(V) < 3 else 0.8) * geometry.trace_constant(V)
+
+
+def fade(speed: Expr, kappa: Expr, rate: Expr) -> Expr:
+    """θ = exp(−(λ / T_θ)⁴), where `speed` is κλ. It is 1 while the cell can show the layer."""
+    shown = speed < 3 * kappa * rate  # beyond, θ is below 1e-35, and κ may be zero
+    ratio = speed / ufl.conditional(shown, kappa * rate, 1)
     return ufl.conditional(shown, ufl.exp(-((ratio**2) ** 2)), 0)
 
 
@@ -133,6 +138,6 @@ def parameters(
         ufl.zero() if "tau" in MODELS[model] else overrides.get("tau", tau),
         ufl.zero() if "gamma" in MODELS[model] else overrides.get("gamma", gamma),
         overrides.get("beta", default_beta(V)),
-        geometry.trace_constant(V),
+        fading_rate(V),
         c_s,
     )

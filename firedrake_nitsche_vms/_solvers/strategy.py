@@ -23,8 +23,7 @@ NOISE = 0.2
 DAMPED = 2e-3
 #: and from this share on, the order of the unknowns does not matter.
 MASSIVE = 0.02
-#: In 3D, LU of this many unknowns takes about a minute and 5 GB, and its time grows as their
-#: square.
+#: In 3D, LU of this many unknowns takes about a minute, and its time grows as their square.
 LARGE = 300_000
 
 
@@ -78,10 +77,8 @@ def _diffused(A: Assembled) -> list[Attempt]:
     budget = A.size / (16 * row_length)  # the iterations that cost as much as LU, as measured
     if budget < 4 * A.size ** (1 / 3):  # and about as many are needed
         return []
-    options, patience = (
-        solver_preset("downwind") | {"ksp_max_it": 20_000},
-        Patience(budget / 10, budget),
-    )
+    options = solver_preset("downwind") | {"ksp_max_it": 20_000}
+    patience = Patience(budget / 10, budget)
     share = 0.1 if row_length < 20 else 0.03  # in longer rows, D is larger against A
     first = Attempt("diffused ILU", options, patience, partial(DiffusedILU, 1, share))
     fuller = Attempt(
@@ -118,4 +115,5 @@ def _is_closed(A: Assembled, dimension: int) -> bool:
 
 
 def _is_damped(A: Assembled, share: float) -> bool:
-    return A.comm.allreduce(np.count_nonzero(A.row_sums > share * A.row_sizes)) > A.size / 2
+    """Return whether most rows sum to this share of their size: more than lie near a boundary."""
+    return A.comm.allreduce(np.count_nonzero(A.row_sums > share * A.row_sizes)) > 2 * A.size / 3

@@ -102,6 +102,13 @@ def test_other_cells_get_the_estimate_but_are_not_refined():
         solve_adaptively(lambda _: problem, mesh, flux=1)
 
 
+def test_estimate_with_a_penalty_that_would_not_do_at_a_higher_degree():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+    problem = NitscheVMSProblem(V, 0, 0.04, reaction=1, dirichlet={1: 1}, beta=9 * 8)
+    estimate = estimate_error(problem, flux=1)
+    assert estimate.correction == pytest.approx(-0.2 * np.tanh(5) - estimate.value, rel=0.01)
+
+
 def test_wrong_arguments(square, V):
     problem = NitscheVMSProblem(V, 0, 1, dirichlet={1: 0})
     for options, error, message in [

@@ -106,15 +106,17 @@ def test_two_ranks():
     parallel_assert(case.greatest_error(whole, corners=False) < 0.02)
 
 
-@pytest.mark.parametrize("P", [1, 2])
-@pytest.mark.parametrize("speed, tolerance", [(0, 0.03), (0.3, 0.05), (-0.3, 0.3)])
+@pytest.mark.parametrize(
+    "P, speed, tolerance",
+    [(1, 0, 0.03), (2, 0, 0.03), (3, 0, 0.03), (2, 0.3, 0.04), (2, -0.3, 0.2)],
+)
 def test_flux_of_a_reaction_layer_of_any_width(P, speed, tolerance):
     """The flow, if there is one, has `speed` times the layer's own speed √(κσ)."""
     mesh, a, kappa = fd.UnitSquareMesh(20, 20), fd.Constant((0, 0)), fd.Constant(1)
     V, (x, _), rate = fd.FunctionSpace(mesh, "CG", P), fd.SpatialCoordinate(mesh), fd.Constant(1)
     exact = fd.exp(rate * (x - 1))
     problem = NitscheVMSProblem(V, a, kappa, reaction=1, dirichlet={(1, 2): exact}, model="fitted")
-    for width in np.logspace(1, -5, 25) / 20:
+    for width in np.logspace(1, -5, 73) / 20:
         kappa.assign(width**2), a.assign((speed * width, 0))
         rate.assign((speed + np.sqrt(speed**2 + 4)) / (2 * width))
         phi = problem.solve()
