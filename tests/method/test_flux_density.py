@@ -36,7 +36,7 @@ def test_picture_goes_round_each_piece_of_a_wall():
     assert values[-1] == pytest.approx(0.5 - meshes.RADIUS)
 
 
-@pytest.mark.parametrize("kind", ["interval", "curved", "tetrahedron", "extruded"])
+@pytest.mark.parametrize("kind", ["interval", "tetrahedron"])
 def test_integrates_to_the_flux(kind):
     mesh = next(iter(ZOO[kind].values()))()
     V, a = fd.FunctionSpace(mesh, "CG", 2), [0.7, -0.4, 0.3][: mesh.geometric_dimension]

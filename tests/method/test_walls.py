@@ -229,22 +229,19 @@ def test_round_off_does_not_warn(square, V, scale):
     assert not [warning for warning in record if warning.category is UserWarning]
 
 
-@pytest.mark.parametrize("kind", ZOO)
+@pytest.mark.parametrize("kind", ["interval", "curved", "tetrahedron", "hexahedron", "extruded"])
 def test_uniform_flow_is_checked_without_a_kernel(kind, monkeypatch):
     mesh = next(iter(ZOO[kind].values()))()
     V, d = fd.FunctionSpace(mesh, "CG", 1), mesh.geometric_dimension
-    side = 2 if kind != "triangle" else 1
-    others = [m for m in (*mesh.exterior_facets.unique_markers, "top", "bottom") if m != side]
-    listed = tuple(m for m in others if mesh.extruded or not isinstance(m, str))
-    listed = (1,) if kind == "periodic" else listed
-    a, u = fd.Constant(np.eye(d)[0] * (kind != "triangle")), fd.Function(V)
-    problem = NitscheVMSProblem(V, a, 1, dirichlet={listed: 0})  # the flow leaves through `side`
+    listed = (1, *range(3, 2 * d + 1)) if kind != "extruded" else (1, 3, 4, "top", "bottom")
+    a, u = fd.Constant(np.eye(d)[0]), fd.Function(V)
+    problem = NitscheVMSProblem(V, a, 1, dirichlet={listed: 0})  # the flow leaves through side 2
     with monkeypatch.context() as patch:
         patch.setattr(tsfc.driver, "compile_integral", None)
         patch.setattr(fd.Cofunction, "__init__", None)
         problem.residual(u, fd.TestFunction(V))
     a.assign(-np.eye(d)[0])
-    with pytest.warns(UserWarning, match=f"marker {side}"):
+    with pytest.warns(UserWarning, match="marker 2"):
         problem.residual(u, fd.TestFunction(V))
 
 

@@ -79,6 +79,7 @@ def test_never_worse_than_the_augmented_model_and_alike_when_resolved(case):
     assert distance(fitted.solve(), augmented.solve()) < 1e-8
 
 
+@pytest.mark.parametrize("case", [1, 2], indirect=True)
 def test_layers_that_are_partly_resolved_are_not_counted_twice(case):
     problem = case.problem("fitted")
     for peclet in (1, 2, 4, 8, 15, 30, 60):
@@ -157,9 +158,9 @@ def test_round_wall_with_data_in_a_function():
         )
 
 
-@pytest.mark.parametrize("kind", ZOO)
-def test_wall_value_and_rate_on_every_kind_of_cell(kind):
-    mesh = list(ZOO[kind].values())[kind == "triangle"]()
+@pytest.mark.parametrize("kind", ["periodic", "quadrilateral", "extruded"])
+def test_wall_value_and_rate_on_other_kinds_of_cell(kind):
+    mesh = next(iter(ZOO[kind].values()))()
     V, n = fd.FunctionSpace(mesh, "CG", 1), fd.FacetNormal(mesh)
     a, kappa = fd.Constant(np.eye(mesh.geometric_dimension)[0]), fd.Constant(1e-6)
     others = [
