@@ -18,8 +18,8 @@ MODELS = {
     "galerkin": ("tau", "gamma"),
     "classical": ("gamma",),
     "augmented": (),
-    "fitted": (),
     "exact": ("element_size", "tau_advective", "tau_diffusive"),
+    "fitted": (),
 }
 
 
