@@ -73,18 +73,23 @@ def _mesh_order(fill: int, patience: Patience) -> Attempt:
 
 def _diffused(A: Assembled) -> list[Attempt]:
     """Return the attempts for closed streamlines in 3D, as far as they can beat LU."""
-    row_length = A.comm.allreduce(A.block.nnz) / A.size
+    row_length, width = A.comm.allreduce(A.block.nnz) / A.size, A.size ** (1 / 3)
     budget = A.size / (16 * row_length)  # the iterations that cost as much as LU, as measured
-    if budget < 4 * A.size ** (1 / 3):  # and about as many are needed
+    if budget < 4 * width:  # and about as many are needed
         return []
     options = solver_preset("downwind") | {"ksp_max_it": 20_000}
-    patience = Patience(budget / 10, budget)
     share = 0.1 if row_length < 20 else 0.03  # in longer rows, D is larger against A
-    first = Attempt("diffused ILU", options, patience, partial(DiffusedILU, 1, share))
-    fuller = Attempt(
-        "diffused ILU with more fill", options, patience, partial(DiffusedILU, 2, share / 3)
+    grace = max(width, budget / 10)
+    first = Attempt(
+        "diffused ILU", options, Patience(grace, budget), partial(DiffusedILU, 1, share)
     )
-    return [first, fuller] if A.size > LARGE else [first]
+    fuller = Attempt(
+        "diffused ILU with more fill",
+        options,
+        Patience(0.7 * grace, 0.7 * budget),  # the same time, in dearer iterations
+        partial(DiffusedILU, 2, share / 5),
+    )
+    return [first, fuller] if budget > 8 * width else [first]
 
 
 def _before_a_large_lu(size: int) -> str:
@@ -108,10 +113,12 @@ def _advection(A: Assembled) -> float:
 
 
 def _is_closed(A: Assembled, dimension: int) -> bool:
+    """Compare sums of flows, in which the still corners of a cavity count for little."""
     column_sums = A.times(np.ones(A.row_sizes.size), transposed=True)
-    crossing, advection = A.row_sums - column_sums, _advection(A)  # ∫ a·n w on the boundary
-    throughflow = A.mean_share(crossing * (abs(crossing) > NOISE * advection * A.row_sizes))
-    return advection > CLOSED * A.size ** (1 / dimension) * throughflow
+    crossing = abs(A.row_sums - column_sums)  # ∫ a·n w on the boundary
+    real = crossing > NOISE * _advection(A) * A.row_sizes
+    inside, through = A.comm.allreduce(np.array([abs(A.skew_sample).sum(), crossing[real].sum()]))
+    return inside > CLOSED * A.size ** (1 / dimension) * through
 
 
 def _is_damped(A: Assembled, share: float) -> bool:

@@ -115,13 +115,29 @@ def test_noise_in_a_computed_closed_flow_does_not_open_it():
     assert (info.solver, info.abandoned) == ("direct", ())
 
 
-def test_closed_flow_in_three_dimensions_and_the_warning_before_a_large_lu(monkeypatch):
-    case = worker.case_on(worker.space("box", 31, 1), "closed", 1e-3)
-    problem = methods.ours(case)
-    info = check_against_lu(problem)
+@pytest.fixture(scope="module")
+def cavity():
+    """A flow in a box that sticks to the walls, as a Function, and a hot wall."""
+    V = worker.space("box", 44, 1)
+    x, y, z = fd.SpatialCoordinate(V.mesh())
+    potential = ((1 - x * x) * (1 - y * y) * (1 - z * z)) ** 2 * fd.as_vector([1 + y, z, 1])
+    a = fd.Function(fd.VectorFunctionSpace(V.mesh(), "CG", 1)).interpolate(fd.curl(potential))
+    return methods.Case(V, a, fd.Constant(1), fd.Constant(0), fd.conditional(x > 0.99, 1, 0))
+
+
+def test_still_corners_do_not_open_a_closed_flow_in_three_dimensions(cavity):
+    cavity.kappa.assign(1e-4)
+    info = check_against_lu(methods.ours(cavity))
     assert (info.solver, info.abandoned) == ("diffused ILU", ())
-    case.kappa.assign(1e-9)
-    monkeypatch.setattr(strategy, "LARGE", 30_000)
-    with pytest.warns(UserWarning, match="LU is about to start on 32,768 unknowns.*try a larger"):
+
+
+def test_more_fill_where_diffused_ilu_stalls_and_a_warning_before_a_large_lu(cavity, monkeypatch):
+    monkeypatch.setattr(strategy, "LARGE", 90_000)
+    problem = methods.ours(cavity)
+    cavity.kappa.assign(1e-6)
+    problem.solve()
+    assert problem.last_solve.solver == "diffused ILU with more fill"
+    cavity.kappa.assign(1e-10)
+    with pytest.warns(UserWarning, match="LU is about to start on 91,125 unknowns.*try a larger"):
         problem.solve()
-    assert problem.last_solve.abandoned[-1] == "diffused ILU with more fill"
+    assert problem.last_solve.solver == "direct"

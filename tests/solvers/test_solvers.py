@@ -103,7 +103,7 @@ def test_closed_flow_goes_straight_to_lu_unless_it_is_damped(large):
 
 
 def test_stalled_attempt_ends_in_lu_and_is_not_repeated(large, monkeypatch):
-    monkeypatch.setattr(strategy, "CLOSED", np.inf)
+    monkeypatch.setattr(strategy, "_is_closed", lambda *_: False)
     PETSc.Log.begin()
     case, products = problem(large, flow(large, "closed"), 1e-8), count("MatMult")
     assert check_against_lu(case, "direct").abandoned[0] == "downwind"
