@@ -41,7 +41,7 @@ class Scales:
 
 @dataclass(frozen=True)
 class Crossing:
-    """Integrals over the facets of one marker, for each cell that has some, on all ranks."""
+    """Integrals over the facets of one marker, shared out to their vertices, on all ranks."""
 
     inflow: np.ndarray
     outflow: np.ndarray
@@ -63,7 +63,7 @@ class Crossing:
         return self.is_inflow(scales) and bool(both_ways or grazing)
 
     def is_real(self, scales: Scales) -> bool:
-        """Return whether much crosses, in sum or steeply. A polygon's facets each sum to 0."""
+        """Return whether much crosses, in sum or steeply. On a polygon, it cancels locally."""
         net = self.outflow - self.inflow
         steep = abs(net) > LEAK * np.maximum(self.speed, scales.speed * self.area)
         flow = max(abs(net.sum()), abs(net[steep]).sum())
@@ -171,10 +171,11 @@ class LeakWarnings:
         return Scales(speed / volume, kappa / volume / length, volume / length)
 
     def _integrals(self, key: str, integrands: list[Expr], patch: Patch | None) -> np.ndarray:
-        """Return a row for each integrand: its integrals by cell over `patch`, or by rank."""
+        """Return a row for each integrand: its integrals by vertex over `patch`, or by rank."""
         if key not in self._assemblers:
-            q = fd.TestFunction(fd.VectorFunctionSpace(self._mesh, "DG", 0, dim=len(integrands)))
-            on = replace(self._problem.measures, cell_degree=2)
+            # A space on the cells would cost more to number than all else in this check.
+            q = fd.TestFunction(fd.VectorFunctionSpace(self._mesh, "CG", 1, dim=len(integrands)))
+            on = replace(self._problem.measures, cell_degree=1)
             integrand = ufl.dot(ufl.as_vector(integrands), q)
             form = on.cells(integrand) if patch is None else on.boundary(integrand, patch)
             self._assemblers[key] = get_assembler(form)

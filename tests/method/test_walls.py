@@ -211,6 +211,11 @@ def test_real_flow_through_a_wall_warns(channel, marker):
         problem.solve()
 
 
+def test_coarse_polygon_of_a_round_wall_is_no_real_flow():
+    problem = NitscheVMSProblem(*rotation(fd.UnitDiskMesh(0)), 1e-4, 3, reaction=1, walls=1)
+    assert problem.solve().dat.data_ro == pytest.approx(3)  # and no warning
+
+
 def test_residual_warns_unless_the_velocity_is_an_unknown(V):
     u, w = fd.Function(V).assign(1), fd.TestFunction(V)
     NitscheVMSProblem(V, (u, 0), 0.1).residual(u, w)
