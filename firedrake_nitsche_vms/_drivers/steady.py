@@ -13,6 +13,7 @@ from .._checks.uniqueness import require_unique_solution
 from .._common.parallel import anywhere
 from .._common.watch import Watch
 from .._definition import Definition
+from .._inputs.coefficients import uniform_value
 from .._solvers import (
     Assembled,
     AutomaticSolver,
@@ -116,12 +117,19 @@ class LinearSystem:
     def _update_matrix(self) -> None:
         if self._matrix_watch.changed():
             self._matrix = self._matrix_assembler.assemble(tensor=self._matrix)
-            matrix = Assembled(self._matrix.petscmat)
+            matrix = Assembled(self._matrix.petscmat, self._downstream())
             self._check(matrix)
             if self._transposed:
                 matrix = Assembled(matrix.matrix.transpose(PETSc.Mat()))
             self._automatic.set_matrix(matrix)
             self._matrix_watch.accept()
+
+    def _downstream(self) -> np.ndarray | None:
+        """Return a·x at the nodes, if the flow is uniform and they are those of the coordinates."""
+        a, x = uniform_value(self._problem.data.a), self._V.mesh().coordinates
+        if a is None or x.ufl_element().sub_elements[:1] != [self._V.ufl_element()]:
+            return None
+        return x.dat.data_ro.reshape(-1, a.size) @ a if a.any() else None
 
     def _check(self, matrix: Assembled) -> None:
         self._require_finite(matrix.row_sizes)

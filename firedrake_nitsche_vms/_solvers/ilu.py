@@ -90,7 +90,10 @@ class DownwindILU(_BlockILU):
 
     def _sort(self, A: Assembled, fill: int) -> None:
         block = A.block
-        self._order = kernels.downwind_order(block)
+        if A.downstream is None:
+            self._order = kernels.downwind_order(block)
+        else:  # plane fronts, which halve the iterations on an unstructured mesh
+            self._order = np.argsort(A.downstream).astype(PETSc.IntType)
         self._places = np.empty_like(self._order)
         self._places[self._order] = np.arange(block.shape[0])
         starts, columns, self._sources = kernels.renumbered(block, self._places)

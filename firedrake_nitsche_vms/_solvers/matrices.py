@@ -24,6 +24,8 @@ class Assembled:
     """A view of a matrix's present values. Make a new one when they change."""
 
     matrix: PETSc.Mat
+    #: How far downstream the node of each of this rank's rows lies, if that is known.
+    downstream: np.ndarray | None = None
 
     @classmethod
     def behind(cls, pc: PETSc.PC) -> "Assembled":

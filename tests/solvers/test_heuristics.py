@@ -92,8 +92,8 @@ def check_against_lu(problem):
 
 def test_order_is_kept_for_a_new_matrix_until_the_flow_turns(monkeypatch):
     V = fd.FunctionSpace(fd.UnitSquareMesh(160, 160), "CG", 1)
-    a, kappa, sorts, order = fd.Constant((1, 0.5)), fd.Constant(1e-6), [], kernels.downwind_order
-    monkeypatch.setattr(kernels, "downwind_order", lambda block: sorts.append(1) or order(block))
+    a, kappa, sorts, renumbered = fd.Constant((1, 0.5)), fd.Constant(1e-6), [], kernels.renumbered
+    monkeypatch.setattr(kernels, "renumbered", lambda *args: sorts.append(1) or renumbered(*args))
     problem = NitscheVMSProblem(V, a, kappa, 1, dirichlet={"on_boundary": 1})
     for velocity, diffusivity, count in [
         ((1, 0.5), 1e-6, 1),
@@ -103,6 +103,13 @@ def test_order_is_kept_for_a_new_matrix_until_the_flow_turns(monkeypatch):
         a.assign(velocity), kappa.assign(diffusivity)
         info = check_against_lu(problem)
         assert (info.solver, info.abandoned, len(sorts)) == ("downwind", (), count)
+
+
+def test_uniform_flow_is_swept_by_plane_fronts_on_an_unstructured_mesh():
+    V, a = worker.space("gmsh", 300, 1), fd.Constant((0, 1))
+    info = check_against_lu(NitscheVMSProblem(V, a, 1e-6, 1, dirichlet={"on_boundary": 1}))
+    assert info.solver == "downwind"
+    assert info.iterations < 8  # the fronts of the matrix's graph need 12
 
 
 def test_noise_in_a_computed_closed_flow_does_not_open_it():
