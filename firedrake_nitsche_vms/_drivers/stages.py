@@ -73,10 +73,6 @@ class Stages:
             self._stepper.solver.snes.setTolerances(atol=self._round_off())
         self._stepper.advance()
 
-    def forget(self) -> None:
-        """Drop the stages of a failed step, which would be the next one's first guess."""
-        self._stepper = self._watch = None
-
     def _new_stepper(self) -> Any:
         one_at_a_time = self._scheme.is_diagonally_implicit
         options = solver_preset("automatic" if one_at_a_time else "direct") | {"mat_type": "aij"}

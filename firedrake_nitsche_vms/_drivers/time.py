@@ -92,7 +92,6 @@ class Evolution:
         except BaseException:
             self._u.dat.data_wo[:] = before
             self._set_time(now)
-            self._stages.forget()
             raise
         self._t.assign(later)  # on the tape, if t is a Function
 
