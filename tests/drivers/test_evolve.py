@@ -157,6 +157,18 @@ def test_front_into_still_fluid_stays_in_range_and_keeps_what_entered():
     assert least < -1e-3
 
 
+def test_excess_crosses_a_full_region_and_is_weighed_by_the_capacity():
+    mesh = fd.UnitIntervalMesh(100)
+    V, (x,) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    u = fd.Function(V).interpolate(fd.conditional(x < 0.05, 2, fd.conditional(x < 0.7, 1, 0.2)))
+    capacity = 1 + 4 * x
+    total = fd.assemble(capacity * u * fd.dx)
+    problem = NitscheVMSProblem(V, 0, 1e-12)
+    next(problem.evolve(u, fd.Constant(0), 1e-3, end=1, capacity=capacity, bounds=(0, 1)))
+    assert u.dat.data_ro.max() == 1
+    assert fd.assemble(capacity * u * fd.dx) == pytest.approx(total, rel=1e-9)
+
+
 def test_filling_and_flushing_with_long_steps_is_no_error_but_a_source_is():
     V, inlet = fd.FunctionSpace(fd.UnitIntervalMesh(20), "CG", 1), fd.Constant(1)
     problem, u = NitscheVMSProblem(V, 1, 0.01, dirichlet={1: inlet}), fd.Function(V)

@@ -35,7 +35,7 @@ def test_in_range_in_balance_and_sharper_in_few_iterations(name, P, cells):
     problem, exact = carried(name, cells, P)
     free, bounded = problem.solve(), problem.solve(bounds=(0, 1), keep_balance=True)
     check(problem, bounded, 0, 1)
-    assert problem.last_solve.iterations < 25
+    assert problem.last_solve.iterations < 17  # a reach of one neighbour needs 18
     errors = [fd.assemble(abs(phi - exact) * fd.dx(degree=8)) for phi in (free, bounded)]
     assert errors[1] < 0.95 * errors[0]
 
