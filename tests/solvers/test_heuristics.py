@@ -70,6 +70,21 @@ def test_retry_is_made_after_a_blow_up_but_not_after_a_stall(rod, monkeypatch, s
     assert (info.solver, info.abandoned) == ("direct", tried)
 
 
+def test_solver_that_was_kept_for_a_new_matrix_starts_afresh_before_it_is_dropped(rod, monkeypatch):
+    _, A = rod
+    options = {"ksp_type": "cg", "pc_type": "jacobi"}
+    plan = [Attempt("first", options, Patience(5000, 9000)), strategy.direct(2)]
+    monkeypatch.setattr(strategy, "plan", lambda *_: plan)
+    solver = AutomaticSolver(2)
+    with A.vectors(2) as (b, x):
+        b.set(1)
+        for abandoned in [(), ("first",)]:
+            solver.set_matrix(A)
+            info = solver.solve(b, x)
+            assert (info.solver, info.abandoned) == ("first", abandoned)
+            solver._ksp.setType("preonly")  # what it keeps is of no more use
+
+
 @pytest.mark.parametrize(
     "reaction, first", [(0, "direct"), (0.01, "direct"), (1, "downwind"), (50, "ILU")]
 )
@@ -136,6 +151,24 @@ def test_still_corners_do_not_open_a_closed_flow_in_three_dimensions(cavity):
     cavity.kappa.assign(1e-4)
     info = check_against_lu(methods.ours(cavity))
     assert (info.solver, info.abandoned) == ("diffused ILU", ())
+
+
+@pytest.mark.parametrize("cells, names", [(20, ["direct"]), (32, ["diffused ILU", "direct"])])
+def test_closed_flow_gets_only_the_attempts_that_could_beat_lu(cells, names):
+    V = worker.space("box", cells, 1)
+    x, y, _ = fd.SpatialCoordinate(V.mesh())
+    a = fd.Function(fd.VectorFunctionSpace(V.mesh(), "CG", 1))
+    a.interpolate(fd.as_vector([y * (1 - x * x), -x * (1 - y * y), 0]))
+    case = methods.Case(V, a, fd.Constant(1e-4), fd.Constant(0), x)
+    A = Assembled(fd.assemble(methods.ours(case).bilinear_form).petscmat)
+    assert [attempt.name for attempt in strategy.plan(A, 3)] == names
+
+
+def test_longer_rows_get_less_added_diffusion():
+    problem = methods.ours(worker.case_on(worker.space("box", 24, 2), "closed", 1e-3))
+    problem.solve()
+    assert problem.last_solve.solver == "diffused ILU"
+    assert problem.last_solve.iterations < 50  # the share for P1 needs 58
 
 
 def test_more_fill_where_diffused_ilu_stalls_and_a_warning_before_a_large_lu(cavity, monkeypatch):
