@@ -1,5 +1,7 @@
 """Two and three ranks against one. Each rank computes the serial answer for itself."""
 
+import gc
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -90,6 +92,8 @@ def test_solves_and_projections_leave_nothing_behind():
             phi = problem.solve(bounds=None if i % 50 else (1, 1.8))
             if i % 8 == 0:
                 projector.project(phi)
+            if i % 25 == 0:  # the tests collect seldom, and the heap keeps its greatest size
+                gc.collect()
 
     solves(51)
     before = resident()
