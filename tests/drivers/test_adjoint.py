@@ -24,8 +24,7 @@ def tape():
         pause_annotation()
 
 
-def taylor_rates(V, velocity, diffusivity, model="augmented", count=4):
-    """Return the problem, and the rates for the first `count` of a, κ, f and the data."""
+def taylor_rates(V, velocity, diffusivity, model="augmented"):
     mesh = V.mesh()
     W, (x, y) = fd.VectorFunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
     a = fd.Function(W).interpolate(fd.as_vector(velocity(x, y)))
@@ -49,12 +48,12 @@ def taylor_rates(V, velocity, diffusivity, model="augmented", count=4):
     ]
     return problem, [
         taylor_test(ReducedFunctional(J, control), field, nudge)
-        for control, field, nudge in reset_between(J, controls, (a, kappa, f, data), nudges[:count])
+        for control, field, nudge in reset_between(J, controls, (a, kappa, f, data), nudges)
     ]
 
 
 def reset_between(J, controls, fields, nudges):
-    for control, field, nudge in zip(controls, fields, nudges, strict=False):
+    for control, field, nudge in zip(controls, fields, nudges, strict=True):
         yield control, field, nudge
         control.update(field)
 
@@ -70,7 +69,7 @@ def test_taylor_rates(V, velocity):
 
 
 def test_taylor_rates_of_the_fitted_model_while_it_fades(V):
-    _, rates = taylor_rates(V, lambda x, y: (1 + y, 0.5 + x), 0.05, "fitted", count=2)
+    _, rates = taylor_rates(V, lambda x, y: (1 + y, 0.5 + x), 0.05, "fitted")
     assert min(rates) > 1.9
 
 

@@ -271,10 +271,10 @@ def test_wrong_arguments_are_refused_at_the_call(V):
 @pytest.mark.parallel(2)
 def test_memory_is_level_on_two_ranks():
     wave = Wave(fd.FunctionSpace(fd.UnitSquareMesh(50, 50), "CG", 1))
-    for step, _ in enumerate(wave.steps(1e-3, end=1.1, scheme=irksome.BackwardEuler())):
+    for step, _ in enumerate(wave.steps(1e-3, end=1.1)):
         if step == 100:
             before = resident()
         if step % 10 == 0:
             wave.kappa.assign(1e-4 + 1e-8 * step)
     parallel_assert(resident() - before < 8e6)  # a vector for each step would be 10 MB
-    parallel_assert(fd.errornorm(wave.exact, wave.u) < 1e-3)
+    parallel_assert(fd.errornorm(wave.exact, wave.u) < 1e-6)

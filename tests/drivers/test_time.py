@@ -28,8 +28,12 @@ def error(V, profile, history, scheme, steps, kappa=1e-6, **options):
 
 @pytest.mark.parametrize(
     "scheme, order, options",
-    [(irksome.BackwardEuler(), 1, {"stage_type": "value"}), (irksome.GaussLegendre(1), 2, {})],
-    ids=["Euler", "midpoint"],
+    [
+        (irksome.BackwardEuler(), 1, {"stage_type": "dirk"}),
+        (irksome.GaussLegendre(1), 2, {}),
+        (irksome.RadauIIA(2), 3, {"stage_type": "value"}),
+    ],
+    ids=["Euler", "midpoint", "Radau"],
 )
 def test_order_in_time(V, scheme, order, options):
     steps = [16, 32, 64]
