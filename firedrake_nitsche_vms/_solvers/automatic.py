@@ -125,7 +125,9 @@ class AutomaticPC:
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Take the current matrix."""
-        self._solver = self._solver or AutomaticSolver(dimension_behind(pc))
+        if self._solver is None:
+            self._dimension = dimension_behind(pc)
+            self._solver = AutomaticSolver(self._dimension)
         self._solver.set_matrix(Assembled.behind(pc))
         self._transposed = None
         pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
@@ -137,7 +139,7 @@ class AutomaticPC:
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Solve with the transpose, whose flow runs the other way."""
         if self._transposed is None:
-            self._transposed = AutomaticSolver(dimension_behind(pc))
+            self._transposed = AutomaticSolver(self._dimension)
             self._transposed.set_matrix(Assembled(pc.getOperators()[1].transpose(PETSc.Mat())))
         _solve_or_flag(self._transposed, pc, x, y)
 

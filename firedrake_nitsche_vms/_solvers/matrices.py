@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from firedrake.dmhooks import get_function_space
+from firedrake.dmhooks import get_appctx, get_function_space
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy import sparse
@@ -125,9 +125,13 @@ def dimension_behind(pc: PETSc.PC) -> int:
     """Return the dimension of the mesh that a preconditioner's matrix comes from."""
     if dimension := pc.getAttr("dimension"):
         return dimension
-    if not pc.getDM():
+    if not (dm := pc.getDM()):
         raise ValueError("This preset needs a function space; use it in a Firedrake solver.")
-    return get_function_space(pc.getDM())[0].mesh().topological_dimension
+    # Spaces with the same nodes share a DM, which knows only the newest. That may be one without
+    # coordinates, as from a CheckpointFile, or one whose mesh is gone. So ask the solver first.
+    solver = get_appctx(dm)
+    space = solver.J.arguments()[0].function_space() if solver else get_function_space(dm)
+    return space[0].ufl_element().cell.topological_dimension
 
 
 def _pieces(block: sparse.csr_array) -> tuple[int, np.ndarray]:
