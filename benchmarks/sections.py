@@ -69,9 +69,8 @@ def closed_flows(scale: float) -> list[Row]:
     kappas = [("closed", kappa) for kappa in (1e-3, 1e-4, 1e-6)]
     rows = against_baseline("box", int(48 * scale), 1, kappas, "LU")
     rows += against_baseline("box", int(20 * scale), 2, [("closed", 1e-4)], "LU")
-    rows += against_baseline(
-        "tank", int(48 * scale), 1, [("stirred", 1e-3), ("stirred", 1e-4)], "LU"
-    )
+    stirred = [("stirred", kappa) for _, kappa in kappas]
+    rows += against_baseline("tank", int(48 * scale), 1, stirred, "LU")
     large = timed("box", int(100 * scale), 1, [("ours", *case) for case in kappas[:2]])
     for small, result in zip(rows[:2], large, strict=True):
         growth = f"{result['seconds'] / small['seconds']:.3g} times the smaller mesh's seconds"
