@@ -6,6 +6,7 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 
 
 def nodes(V):
@@ -57,3 +58,8 @@ def resident():
     """Return the bytes of memory that this process holds."""
     gc.collect()
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+
+def count(event):
+    """Return how often PETSc has done something since its log began."""
+    return PETSc.Log.Event(event).getPerfInfo()["count"]

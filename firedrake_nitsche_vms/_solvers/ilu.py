@@ -10,6 +10,10 @@ from .matrices import Assembled, dimension_behind
 
 #: An order is kept while the flow has turned by less than this cosine, about six degrees.
 ALIKE = 0.995
+#: Factors that lose this share of a constant are worth a second factorisation,
+LOSSY = 0.8
+#: which makes up for this share of the loss.
+MADE_UP = 0.95
 
 
 def usual_fill(dimension: int) -> int:
@@ -78,15 +82,19 @@ class DownwindILU(_BlockILU):
         """Sort if need be, and factorise."""
         A = Assembled.behind(pc)
         pattern, flow = (A.matrix.id, A.block.nnz), A.skew_sample
+        if self._fill is None:
+            self._fill = usual_fill(dimension_behind(pc))
         if self._owned and pattern == self._pattern and _is_alike(flow, self._flow):
             A.block.data.take(self._sources, out=self._values, mode="clip")
             self._matrix.stateIncrease()  # it shares the array
         else:
             self.reset(pc)
-            self._sort(A, usual_fill(dimension_behind(pc)) if self._fill is None else self._fill)
+            self._sort(A, self._fill)
             self._pattern: tuple[int, int] = pattern
             self._flow: np.ndarray = flow
         self._ilu.setUp()
+        if self._fill and not self._ilu.getFailedReason():  # ILU(0), in 3D, would gain too little
+            self._make_up_for_lost_fill()
 
     def _sort(self, A: Assembled, fill: int) -> None:
         block = A.block
@@ -99,6 +107,27 @@ class DownwindILU(_BlockILU):
         starts, columns, self._sources = kernels.renumbered(block, self._places)
         self._values = block.data.take(self._sources, mode="clip")
         self._create(starts, columns, self._values, fill)
+
+    def _make_up_for_lost_fill(self) -> None:
+        """Take the dropped fill off the diagonal, as modified ILU does, where diffusion matters.
+
+        The factors M act as A with a reaction e = (M − A)1, so smooth errors do not reach far
+        downstream. PETSc does not give e, but M⁻¹e / M⁻¹diag(A) is a local mean of e / diag(A).
+        """
+        self._y.set(1)
+        self._matrix.mult(self._y, self._x)
+        self._ilu.apply(self._x, self._y)
+        lost = np.clip(1 - self._y.array_r, 0, 1)  # M⁻¹e
+        if not lost.sum() > LOSSY * lost.size:
+            return
+        self._matrix.getDiagonal(self._x)
+        self._ilu.apply(self._x, self._y)
+        reach = self._y.array_r  # M⁻¹diag(A), about how many nodes upstream count
+        if reach.min() < -1:  # weights of both signs, as on stretched cells, make no mean
+            return
+        self._x.array *= 1 - MADE_UP * lost / np.maximum(reach, 1)
+        self._matrix.setDiagonal(self._x)
+        self._ilu.setUp()
 
     def _solve(self, solve: Callable, x: np.ndarray, y: np.ndarray) -> None:
         x.take(self._order, out=self._x.array_w, mode="clip")

@@ -18,7 +18,7 @@ from firedrake.adjoint import (
 )
 from firedrake.petsc import PETSc
 from pytest_mpi import parallel_assert
-from support import distance, resident, slope
+from support import count, distance, resident, slope
 
 from firedrake_nitsche_vms import NitscheVMSProblem
 
@@ -85,9 +85,9 @@ def test_matrix_is_kept_until_something_in_it_changes_and_every_step_is_right(V)
     ]:
         change()
         now, start = float(wave.t), wave.u.copy(deepcopy=True)
-        before = PETSc.Log.Event("MatLUFactorNum").getPerfInfo()["count"]
+        before = count("MatLUFactorNum")
         later = next(steps)
-        assert PETSc.Log.Event("MatLUFactorNum").getPerfInfo()["count"] - before == factorisations
+        assert count("MatLUFactorNum") - before == factorisations
         found = wave.u.copy(deepcopy=True)
         wave.t.assign(now), wave.u.assign(start)
         list(wave.steps(dt, end=later))  # a new stepper, which has kept nothing

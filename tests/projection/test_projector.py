@@ -5,7 +5,7 @@ import meshes
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
-from support import distance
+from support import count, distance
 
 from firedrake_nitsche_vms import NitscheProjector, NitscheVMSProblem
 
@@ -87,9 +87,9 @@ def test_factorisation_is_reused_until_the_data_change(square):
     projector = projector_on(square, kappa=kappa)
     PETSc.Log.begin()
     first = projector.project(phi)
-    factorisations = PETSc.Log.Event("MatLUFactorNum").getPerfInfo()["count"]
+    factorisations = count("MatLUFactorNum")
     projector.project(phi)
-    assert PETSc.Log.Event("MatLUFactorNum").getPerfInfo()["count"] == factorisations > 0
+    assert count("MatLUFactorNum") == factorisations > 0
     kappa.assign(1e-4)
     assert distance(projector.project(phi), projector_on(square, kappa=1e-4).project(phi)) < 1e-13
     assert distance(projector.project(phi), first) > 1e-3

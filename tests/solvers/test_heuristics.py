@@ -6,11 +6,11 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
-from support import distance
+from support import count, distance
 
 from benchmarks import methods, worker
 from firedrake_nitsche_vms import NitscheVMSProblem
-from firedrake_nitsche_vms._solvers import Assembled, AutomaticSolver, kernels, strategy
+from firedrake_nitsche_vms._solvers import Assembled, AutomaticSolver, ilu, kernels, strategy
 from firedrake_nitsche_vms._solvers.attempts import Attempt, Patience, Progress
 
 REASONS = PETSc.KSP.ConvergedReason
@@ -110,14 +110,14 @@ def test_order_is_kept_for_a_new_matrix_until_the_flow_turns(monkeypatch):
     a, kappa, sorts, renumbered = fd.Constant((1, 0.5)), fd.Constant(1e-6), [], kernels.renumbered
     monkeypatch.setattr(kernels, "renumbered", lambda *args: sorts.append(1) or renumbered(*args))
     problem = NitscheVMSProblem(V, a, kappa, 1, dirichlet={"on_boundary": 1})
-    for velocity, diffusivity, count in [
+    for velocity, diffusivity, expected in [
         ((1, 0.5), 1e-6, 1),
         ((3, 1.51), 1e-3, 1),
         ((-1, 1), 1e-6, 2),
     ]:
         a.assign(velocity), kappa.assign(diffusivity)
         info = check_against_lu(problem)
-        assert (info.solver, info.abandoned, len(sorts)) == ("downwind", (), count)
+        assert (info.solver, info.abandoned, len(sorts)) == ("downwind", (), expected)
 
 
 def test_uniform_flow_is_swept_by_plane_fronts_on_an_unstructured_mesh():
@@ -125,6 +125,35 @@ def test_uniform_flow_is_swept_by_plane_fronts_on_an_unstructured_mesh():
     info = check_against_lu(NitscheVMSProblem(V, a, 1e-6, 1, dirichlet={"on_boundary": 1}))
     assert info.solver == "downwind"
     assert info.iterations < 8  # the fronts of the matrix's graph need 12
+
+
+def test_dropped_fill_is_made_up_for_only_where_diffusion_matters(monkeypatch):
+    PETSc.Log.begin()
+    V, a = worker.space("square", 400, 1), fd.Constant((-1, 1))
+
+    def cost(kappa):
+        """Return the iterations and the factorisations."""
+        before = count("MatLUFactorNum")
+        problem = NitscheVMSProblem(V, a, kappa, 1, dirichlet={"on_boundary": 1})
+        info = check_against_lu(problem)
+        assert info.solver == "downwind"
+        return info.iterations, count("MatLUFactorNum") - before - 1
+
+    assert cost(1e-6)[1] == 1
+    iterations, factorisations = cost(5e-3)
+    monkeypatch.setattr(ilu, "LOSSY", 1)
+    assert factorisations == 2 and iterations < 0.6 * cost(5e-3)[0]
+
+
+def test_dropped_fill_is_left_alone_on_stretched_cells():
+    mesh = fd.UnitSquareMesh(60, 1200)
+    V, (x, y) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    a = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
+    a.interpolate(fd.as_vector([4 * y * (1 - y), 0]))
+    island = fd.conditional(abs(x - 0.5) + abs(y - 0.5) < 0.2, 0.1, 1e-3)
+    kappa = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(island)
+    info = check_against_lu(NitscheVMSProblem(V, a, kappa, 1, dirichlet={"on_boundary": 1}))
+    assert info.solver == "downwind"
 
 
 def test_noise_in_a_computed_closed_flow_does_not_open_it():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from firedrake.petsc import PETSc
 from scipy import sparse
-from support import distance, nodes, resident
+from support import count, distance, nodes, resident
 
 from firedrake_nitsche_vms import NitscheVMSProblem, solver_preset
 from firedrake_nitsche_vms._solvers import automatic, strategy
@@ -43,19 +43,17 @@ def check_against_lu(case, solver):
     return info
 
 
-def count(event):
-    return PETSc.Log.Event(event).getPerfInfo()["count"]
-
-
 def test_small_problems_use_lu(V):
     assert check_against_lu(problem(V, (1, 0), 1e-6), "direct").iterations == 1
 
 
-@pytest.mark.parametrize("P", [1, 2])
+@pytest.mark.parametrize("P, as_field", [(1, False), (1, True), (2, False)])
 @pytest.mark.parametrize("angle", np.arange(0, 360, 45))
-def test_open_flows_take_few_iterations(P, angle):
+def test_open_flows_take_few_iterations(P, as_field, angle):
     V = fd.FunctionSpace(fd.UnitSquareMesh(160 // P, 160 // P), "CG", P)
     a = (np.cos(np.radians(angle)), np.sin(np.radians(angle)))
+    if as_field:  # then the order is read from the matrix
+        a = fd.Function(fd.VectorFunctionSpace(V.mesh(), "CG", 1)).assign(fd.Constant(a))
     info = check_against_lu(problem(V, a, 1e-6), "downwind")
     assert info.iterations < 20
 
