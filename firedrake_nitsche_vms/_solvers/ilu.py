@@ -14,6 +14,8 @@ ALIKE = 0.995
 LOSSY = 0.8
 #: which makes up for this share of the loss.
 MADE_UP = 0.95
+#: The estimate of the loss may be unsound at this many nodes. On stretched cells it is at more.
+CORNERS = 4
 
 
 def usual_fill(dimension: int) -> int:
@@ -123,7 +125,7 @@ class DownwindILU(_BlockILU):
         self._matrix.getDiagonal(self._x)
         self._ilu.apply(self._x, self._y)
         reach = self._y.array_r  # M⁻¹diag(A), about how many nodes upstream count
-        if reach.min() < -1:  # weights of both signs, as on stretched cells, make no mean
+        if np.count_nonzero(reach < -1) > CORNERS:  # weights of both signs make no mean
             return
         self._x.array *= 1 - MADE_UP * lost / np.maximum(reach, 1)
         self._matrix.setDiagonal(self._x)

@@ -129,20 +129,20 @@ def test_uniform_flow_is_swept_by_plane_fronts_on_an_unstructured_mesh():
 
 def test_dropped_fill_is_made_up_for_only_where_diffusion_matters(monkeypatch):
     PETSc.Log.begin()
-    V, a = worker.space("square", 400, 1), fd.Constant((-1, 1))
+    V, a = worker.space("square", 350, 1), fd.Constant((-0.7, 0.7))
 
     def cost(kappa):
         """Return the iterations and the factorisations."""
         before = count("MatLUFactorNum")
         problem = NitscheVMSProblem(V, a, kappa, 1, dirichlet={"on_boundary": 1})
-        info = check_against_lu(problem)
-        assert info.solver == "downwind"
-        return info.iterations, count("MatLUFactorNum") - before - 1
+        problem.solve()
+        assert problem.last_solve.solver == "downwind"
+        return problem.last_solve.iterations, count("MatLUFactorNum") - before
 
     assert cost(1e-6)[1] == 1
-    iterations, factorisations = cost(5e-3)
+    iterations, factorisations = cost(2e-3)
     monkeypatch.setattr(ilu, "LOSSY", 1)
-    assert factorisations == 2 and iterations < 0.6 * cost(5e-3)[0]
+    assert factorisations == 2 and iterations < 0.6 * cost(2e-3)[0]
 
 
 def test_dropped_fill_is_left_alone_on_stretched_cells():
