@@ -132,12 +132,11 @@ def test_dropped_fill_is_made_up_for_only_where_diffusion_matters(monkeypatch):
     V, a = worker.space("square", 350, 1), fd.Constant((-0.7, 0.7))
 
     def cost(kappa):
-        """Return the iterations and the factorisations."""
+        """Return the iterations, and the factorisations but for the reference's one."""
         before = count("MatLUFactorNum")
-        problem = NitscheVMSProblem(V, a, kappa, 1, dirichlet={"on_boundary": 1})
-        problem.solve()
-        assert problem.last_solve.solver == "downwind"
-        return problem.last_solve.iterations, count("MatLUFactorNum") - before
+        info = check_against_lu(NitscheVMSProblem(V, a, kappa, 1, dirichlet={"on_boundary": 1}))
+        assert info.solver == "downwind"
+        return info.iterations, count("MatLUFactorNum") - before - 1
 
     assert cost(1e-6)[1] == 1
     iterations, factorisations = cost(2e-3)
