@@ -10,6 +10,7 @@ The modules `plotting` and `theory` are public too, and are imported on their ow
 from . import _version  # noqa: F401  (first, as it checks Firedrake's version)
 from ._adaptivity import AdaptiveResult, ErrorEstimate, estimate_error, solve_adaptively
 from ._inputs.sources import point_source
+from ._meshing import layered_mesh
 from ._method.stability import StabilityReport
 from ._problem import NitscheVMSProblem
 from ._projection import NitscheProjector
@@ -23,6 +24,7 @@ __all__ = [
     "SolveInfo",
     "StabilityReport",
     "estimate_error",
+    "layered_mesh",
     "point_source",
     "solve_adaptively",
     "solver_preset",

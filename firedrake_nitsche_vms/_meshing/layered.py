@@ -1,0 +1,109 @@
+"""The user's function for thin cells along walls."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import no_annotations
+
+from .._common.notices import warn
+from .exchange import build, on_first_rank, read, require_simplices
+from .simplices import Simplices
+from .slicing import sliced
+from .smoothing import smoothed
+
+#: A cell thinner than this share of its coordinates has a thickness of only three digits.
+THINNEST = 1e3 * np.finfo(float).eps
+#: Smoothing that loses this share of the walls' bulge has not done what was asked.
+LOST_BULGE = 0.2
+
+BY_HAND = (
+    "grade it by hand, by moving its vertices. For a wall at y = 0 and 0 < y < 1, write "
+    "y = mesh.coordinates.dat.data[:, 1]; y[:] = numpy.expm1(8 * y) / numpy.expm1(8). "
+    "ExtrudedMesh also takes an array as its layer_height"
+)
+
+
+@no_annotations
+def layered_mesh(
+    mesh: fd.MeshGeometry,
+    marker: int | str | tuple[int | str, ...],
+    thickness: float,
+    *,
+    smooth: bool = False,
+) -> fd.MeshGeometry:
+    """Return a new mesh whose cells at some walls are sliced into layers, thinnest at the wall.
+
+    Each layer ends 1 / 0.6 times as far from the wall as the one before, up to the far side of
+    the old cells, so a tenth of the `thickness` costs four or five layers more. The new mesh has
+    the same kind of cell, the same shape and the same markers of cells and facets. It is cut on
+    the first rank, and then balanced over all. Compute a flow on it, not on the old mesh.
+
+    Parameters
+    ----------
+    mesh
+        Intervals, triangles or tetrahedra, which may have been moved or curved.
+    marker
+        An id, a tuple of ids or ``"on_boundary"``. Interior facets get layers on both sides.
+    thickness
+        That of the first layer, such as ``problem.layer_thickness(marker)``.
+    smooth
+        First curve these walls through their vertices, with quadratic cells. Facets that meet at
+        more than 40° keep their edge, and planes stay flat. A curved mesh keeps its own shape.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For other cells, a periodic mesh, an unknown marker or a thickness that is not positive.
+    """
+    require_simplices(mesh, "sliced into layers", BY_HAND)
+    if isinstance(thickness, fd.Constant) and not thickness.ufl_shape:
+        thickness = float(thickness)
+    if isinstance(thickness, bool) or not isinstance(thickness, Real):
+        raise TypeError(f"thickness is a {type(thickness).__name__}; give a positive number.")
+    if not 0 < thickness < np.inf:
+        raise ValueError(f"thickness is {thickness}; give a positive number.")
+    if not isinstance(smooth, bool | np.bool_):
+        raise TypeError(f"smooth is {smooth!r}; give True or False.")
+    if smooth and mesh.geometric_dimension > mesh.topological_dimension > 1:
+        raise ValueError("smooth=True cannot curve the rim of a surface; give it curved cells.")
+    given = read(mesh)
+    result = on_first_rank(mesh.comm, lambda: _layered(given, marker, float(thickness), smooth))
+    layers, lost = result or (None, None)
+    if (lost := mesh.comm.bcast(lost)) > LOST_BULGE:
+        warn(
+            f"smooth=True left out {lost:.0%} of the walls' curvature, as their cells are too thin "
+            "to bend. Start from a mesh without thin cells, or one that is finer along the walls."
+        )
+    return build(layers, mesh)[0]
+
+
+def _layered(
+    mesh: Simplices, marker: Any, thickness: float, smooth: bool
+) -> tuple[Simplices, float]:
+    markers, lost = _known(marker, mesh), 0.0
+    least = THINNEST * abs(mesh.points[mesh.vertices_of(mesh.facets_in(markers))]).max()
+    if thickness < least:
+        raise ValueError(
+            f"thickness is {thickness:g}, which the round-off in the walls' coordinates would "
+            f"spoil; give at least {least:.1g}, or move the mesh closer to the origin."
+        )
+    if smooth and mesh.source.shape.degree == 1 and mesh.dimension > 1:
+        mesh, lost = smoothed(mesh, markers)
+    return sliced(mesh, markers, thickness), lost
+
+
+def _known(marker: Any, mesh: Simplices) -> tuple[int | str, ...]:
+    """Return the parts of `marker`, or raise unless the mesh has facets with each."""
+    parts = tuple(marker) if isinstance(marker, tuple | list) else (marker,)
+    present = [name for name, facets in mesh.source.facet_markers.items() if len(facets)]
+    known = f"the mesh's facet markers are {', '.join(map(repr, present)) or 'none'}"
+    if not parts:
+        raise ValueError(f"marker is an empty tuple; {known}.")
+    for part in parts:
+        if isinstance(part, bool) or not isinstance(part, Integral | str):
+            raise TypeError(f"The marker {part!r} is neither id nor name; {known}.")
+        if part not in present:
+            raise ValueError(f"The marker {part!r} is unknown; {known}.")
+    return parts
