@@ -16,3 +16,9 @@ def value_range(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
     least = comm.allreduce(float(np.min(values, initial=np.inf)), op=MPI.MIN)
     greatest = comm.allreduce(float(np.max(values, initial=-np.inf)), op=MPI.MAX)
     return least, greatest
+
+
+def diameter(mesh: Any) -> float:
+    """Return the longest side of the box around a mesh."""
+    columns = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension).T
+    return max(float(np.ptp(value_range(mesh.comm, column))) for column in columns)

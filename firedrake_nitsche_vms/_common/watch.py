@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
+from pyop2 import op2
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr, Form
 from ufl.domain import extract_domains
-
-from .parallel import anywhere
 
 
 def inputs(*objects: Expr | Form) -> list[fd.Function | fd.Constant]:
@@ -20,16 +20,25 @@ def inputs(*objects: Expr | Form) -> list[fd.Function | fd.Constant]:
 
 def arrays(items: list[fd.Function | fd.Constant]) -> Iterator[np.ndarray]:
     """Yield the values that this rank owns."""
-    for item in items:
-        for part in item.subfunctions:
-            yield part.dat.data_ro
+    return (dat.data_ro for dat in _dats(items))
+
+
+def mark_as_written(*objects: Expr | Form) -> None:
+    """Have the halos of all Functions and meshes in these exchanged before their next use.
+
+    PyOP2 does not see a write through an array that the user has kept. Call this on all ranks, for
+    what no `Watch` looks after.
+    """
+    meshes = [mesh for o in objects for mesh in extract_domains(o)]
+    for dat in _dats([*inputs(*objects), *(mesh.coordinates for mesh in meshes)]):
+        _expire_halo(dat)
 
 
 class Watch:
     """Watches the mesh and the inputs of some forms.
 
-    It compares contents. PyOP2's version counter misses a write through an array that the
-    user has kept.
+    It compares contents, as PyOP2 does not see a write through an array that the user has kept.
+    For the same reason it marks the halos of what has changed as stale.
     """
 
     def __init__(self, mesh: fd.MeshGeometry, *objects: Expr | Form) -> None:
@@ -37,19 +46,34 @@ class Watch:
         self._inputs = inputs(*objects)
         if any(isinstance(o, Form) or extract_domains(o) for o in objects):
             self._inputs.append(mesh.coordinates)
-        self._seen: list[np.ndarray] = []
+        self._seen: dict[int, np.ndarray] = {}
         self._accepted = False
 
     def changed(self) -> bool:
         """Return whether anything differs, on any rank, from what was last accepted."""
-        now = list(arrays(self._inputs))
-        same = self._accepted and all(map(np.array_equal, now, self._seen))
-        if not anywhere(self._comm, not same):
-            return False
-        self._seen = [values.copy() for values in now]
-        self._accepted = False  # an update that fails halfway must be redone, whatever follows
-        return True
+        dats, written = _dats(self._inputs), 0  # a bit for each
+        for i, dat in enumerate(dats):
+            if i not in self._seen or not np.array_equal(dat.data_ro, self._seen[i]):
+                self._seen[i] = dat.data_ro.copy()
+                written |= 1 << i
+        written = self._comm.allreduce(written, op=MPI.BOR)
+        for i, dat in enumerate(dats):
+            if written >> i & 1:
+                _expire_halo(dat)
+        if written:
+            self._accepted = False  # an update that fails halfway must be redone, whatever follows
+        return not self._accepted
 
     def accept(self) -> None:
         """Record that whatever depends on the values last seen is up to date."""
         self._accepted = True
+
+
+def _dats(items: list[fd.Function | fd.Constant]) -> list[op2.Dat | op2.Global]:
+    return [part.dat for item in items for part in item.subfunctions]
+
+
+def _expire_halo(dat: op2.Dat | op2.Global) -> None:
+    """Do what PyOP2 does when it hands out an array to write to. All ranks must do it alike."""
+    if isinstance(dat, op2.Dat | op2.DatView):
+        dat.halo_valid = False
