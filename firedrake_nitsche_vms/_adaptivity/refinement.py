@@ -2,12 +2,15 @@
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.mesh import coordinates_from_topology
 
-from .._common.parallel import anywhere
+from .._common.parallel import anywhere, diameter
 
 #: The marked cells hold this share of the magnitudes of the error.
 MARKED_SHARE = 0.7
+#: Lengths or volumes that differ by less than this share of the domain's are the same.
+ROUND_OFF = 1e-9
 
 
 def require_refinable(mesh: fd.MeshGeometry) -> None:
@@ -18,8 +21,34 @@ def require_refinable(mesh: fd.MeshGeometry) -> None:
     cell = mesh.ufl_cell().cellname
     if cell not in ("triangle", "tetrahedron"):
         raise ValueError(f"Only triangles and tetrahedra can be refined, not {cell} cells; {cure}.")
-    if mesh.topology_dm.getCoordinatesLocalized():
+    if mesh.topology_dm.getCoordinatesLocalized() or _has_a_seam(mesh):
         raise ValueError(f"A periodic mesh cannot be refined; {cure}.")
+    if hasattr(mesh, "netgen_mesh") and _differs(mesh, _vertices_as_made(mesh)):
+        raise ValueError(
+            "This Netgen mesh was moved or scaled, and refinement would snap it back to its "
+            "geometry. Change the geometry in Netgen instead, or give it up and keep the present "
+            "shape with Mesh(mesh.coordinates.copy(deepcopy=True))."
+        )
+
+
+def _has_a_seam(mesh: fd.MeshGeometry) -> bool:
+    """Return whether the coordinates jump. After a checkpoint, nothing else shows a period."""
+    if mesh.ufl_coordinate_element() in ufl.H1:
+        return False
+    vertices = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
+    return _differs(mesh, vertices.interpolate(mesh.coordinates))
+
+
+def _vertices_as_made(mesh: fd.MeshGeometry) -> fd.Function:
+    space = fd.VectorFunctionSpace(mesh, "CG", 1)
+    return fd.Function(space, val=coordinates_from_topology(mesh.topology, space.ufl_element()))
+
+
+def _differs(mesh: fd.MeshGeometry, vertices: fd.Function) -> bool:
+    """Return whether the corners of some cell are not at these `vertices`."""
+    corners = fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")
+    gaps = fd.Function(corners).interpolate(mesh.coordinates - vertices).dat.data_ro
+    return anywhere(mesh.comm, abs(gaps) > ROUND_OFF * diameter(mesh))
 
 
 def refined(magnitudes: fd.Function) -> fd.MeshGeometry:
@@ -44,4 +73,8 @@ def _with_the_shape_of(mesh: fd.MeshGeometry, fine: fd.MeshGeometry) -> fd.MeshG
         return fine
     shape = fd.Function(fd.FunctionSpace(fd.Mesh(original), element))
     shape.dat.data_wo[:] = values
-    return fd.Mesh(fd.Function(fd.FunctionSpace(fine, element)).interpolate(shape))
+    fine = fd.Mesh(fd.Function(fd.FunctionSpace(fine, element)).interpolate(shape))
+    before, after = (fd.assemble(1 * fd.dx(domain=m, degree=12)) for m in (mesh, fine))
+    if abs(after - before) > 1e3 * ROUND_OFF * before:  # as for a periodic mesh bent into a ring
+        raise ValueError("refinement changed the volume, so this mesh cannot be refined")
+    return fine
