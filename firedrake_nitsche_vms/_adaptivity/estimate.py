@@ -1,26 +1,30 @@
 """The dual-weighted residual, as an estimate of the error in a flux or a functional."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
+import ufl
 from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Form, Zero
 
+from .._common.parallel import value_range
+from .._common.watch import mark_as_written
 from .._definition import Definition
 from .._drivers import LinearSystem
 from .._inputs.markers import Marker
-from .._method.fluxes import flux_form
 from .._method.formulation import Formulation
 from .._method.measures import total
 from .._problem import NitscheVMSProblem, definition_of
-
-Functional = Callable[[Expr], Form]
+from .goal import Functional, Goal, branches_on, weighted, with_dense_quadrature
+from .hidden import hidden_part
 
 #: By dimension, how many degrees the dual solution has beyond P.
 ENRICHMENT = {1: 2, 2: 2, 3: 1}
+#: A goal below this share of max|φ| Σ|L| may drown in an iterative solver's error, on any mesh.
+FAINT = 1e-7
 
 
 @dataclass(frozen=True)
@@ -60,41 +64,32 @@ def estimate_error(
         A marker. The number is the diffusive flux through it.
     functional
         In place of ``flux``: a function from φ to a UFL integral, such as ``lambda phi: phi * dx``.
+        It gets a Function, whose ``function_space().mesh()`` has the coordinates and the normal.
     """
-    return estimate(problem, Goal(flux, functional))[0]
+    return estimate(problem, Goal(flux, functional)).estimate
 
 
-@dataclass(frozen=True)
-class Goal:
-    """The number that the user wants."""
+class Assessment(NamedTuple):
+    """An estimate, with what the adaptive loop needs beside it."""
 
-    flux: Marker | None
-    functional: Functional | None
+    estimate: ErrorEstimate
+    magnitudes: fd.Function  # each cell's share of the magnitudes of the estimate's parts
+    hidden: float  # the part that comes from layers which the higher degree misses too
 
-    def __post_init__(self) -> None:
-        if (self.flux is None) == (self.functional is None):
-            raise TypeError("Give one goal: flux=marker, or functional=lambda phi: an integral.")
-        if self.functional is not None and not callable(self.functional):
-            raise TypeError("functional must be a function of φ, such as lambda phi: phi * dx.")
 
-    def form(self, problem: Formulation, phi: Expr) -> Form:
-        """Return the goal as an integral."""
-        if self.functional is None:
-            region = problem.boundaries.markers.region("flux", self.flux)
-            return flux_form(problem, phi, region, advective=False)
-        form = self.functional(phi)
-        if not isinstance(form, Form) or form.arguments():
-            raise TypeError("functional must return a UFL integral of φ, such as phi * dx.")
-        return form
+class Linearisation(NamedTuple):
+    """J₊(φ₊) = L(φ₊ − φ) + rest. For a linear goal, L is its derivative and the rest is J₊(φ)."""
+
+    L: Form
+    rest: Form
 
 
 @no_annotations
-def estimate(problem: NitscheVMSProblem, goal: Goal) -> tuple[ErrorEstimate, fd.Function]:
-    """Return the estimate, and each cell's share of the magnitudes of its parts.
+def estimate(problem: NitscheVMSProblem, goal: Goal) -> Assessment:
+    """Solve, and estimate the error in `goal`.
 
-    With + for the same model at a higher degree, and z its dual solution, J₊(φ₊) − J(φ) is
-    J₊(φ) − J(φ) − R₊(φ; z) + R(φ; Iz), where the last term is zero. Each vertex gets the part of
-    this under its hat function. The two residuals then cancel, but for the weight z − Iz.
+    With + for the same model at a higher degree, and z its dual solution for the load L,
+    J₊(φ₊) − J(φ) = rest − J(φ) − R₊(φ; z). A functional also gets the hidden layers' part.
     """
     definition = definition_of(problem)
     coarse = definition.formulation
@@ -102,51 +97,128 @@ def estimate(problem: NitscheVMSProblem, goal: Goal) -> tuple[ErrorEstimate, fd.
         raise ValueError('model="exact" has no error estimate; use model="augmented" or "fitted".')
     mesh = coarse.V.mesh()
     phi = problem.solve()
-    value = _number(goal.form(coarse, phi))
+    J = goal.form(coarse, phi)
+    mark_as_written(J)
+    _require_finite(_number(J))
 
     enriched = definition.enriched(ENRICHMENT[mesh.topological_dimension])
     fine = enriched.formulation
-    z = _dual_solution(enriched, goal, phi)
+    L, rest = _linearised(enriched, goal, phi)
+    faint = _is_faint(_number(J), L, phi)
+    if faint:  # one step of iterative refinement
+        residual = coarse.residual(phi, fd.TestFunction(coarse.V), Zero())
+        phi -= LinearSystem(definition).solve_for(fd.assemble(residual))
+        L, rest = _linearised(enriched, goal, phi)
+    z = _dual_solution(enriched, L, faint)
 
     hat = fd.TestFunction(fd.FunctionSpace(mesh, "CG", 1))
-    parts = [
-        coarse.residual(phi, fd.Function(coarse.V).interpolate(z) * hat, Zero()),
-        -fine.residual(phi, z * hat, Zero()),
-    ]
-    if goal.flux is not None:
-        parts += [_weighted(goal.form(fine, phi), hat), -_weighted(goal.form(coarse, phi), hat)]
-    by_vertex = fd.assemble(total(parts)).dat.data_ro
-    correction = mesh.comm.allreduce(float(by_vertex.sum()))
-    if not np.isfinite([value, correction]).all():
-        raise ValueError("The goal or its derivative is NaN or infinite; look at the functional.")
-    indicators, magnitudes = (_by_cell(hat, values) for values in (by_vertex, abs(by_vertex)))
-    return ErrorEstimate(value, correction, indicators, phi, problem), magnitudes
+    cell = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
+    # A flux's two penalties cancel against those of the residuals, vertex by vertex.
+    fluxes = total([rest, -J] if goal.functional is None else [])
+    by_vertex, solver_error = _weighted_residuals(coarse, fine, phi, z, fluxes, hat)
+    shares, magnitudes = _by_cell(hat, cell, by_vertex), _by_cell(hat, cell, abs(by_vertex))
+    shares += solver_error / cell.function_space().dim()
+    hidden = np.zeros_like(shares)
+    if goal.functional is not None:
+        missed = _entries(weighted(total([rest, -J]), cell), cell)  # by quadrature, or by L
+        hidden = _entries(hidden_part(fine, J, phi, cell), cell)
+        shares += missed + hidden
+        magnitudes += abs(missed) + abs(hidden)
+
+    correction = _require_finite(_sum(mesh, shares))
+    indicators = fd.Function(cell.function_space(), name="indicators")
+    sizes = fd.Function(cell.function_space())
+    indicators.dat.data_wo[:], sizes.dat.data_wo[:] = shares, magnitudes
+    result = ErrorEstimate(_number(J), correction, indicators, phi, problem)
+    return Assessment(result, sizes, _sum(mesh, hidden))
 
 
-def _dual_solution(enriched: Definition, goal: Goal, phi: fd.Function) -> fd.Function:
-    V = enriched.formulation.V
-    state = fd.Function(V).interpolate(phi)
-    sensitivity = expand_derivatives(fd.derivative(goal.form(enriched.formulation, state), state))
-    if sensitivity.empty():
-        return fd.Function(V)
-    if state in sensitivity.coefficients():  # the derivative at the midpoint is exact for a square
-        state.assign((state + LinearSystem(enriched).solve(None, None, None)[0]) / 2)
-    return LinearSystem(enriched, transposed=True).solve_for(fd.assemble(sensitivity))
+def _linearised(enriched: Definition, goal: Goal, phi: fd.Function) -> Linearisation:
+    """Return J₊ with the derivative at (φ + φ₊) / 2 for L, which is exact for a square."""
+    fine = enriched.formulation
+
+    def J(u: fd.Function) -> Form:
+        form = goal.form(fine, u)
+        return form if goal.functional is None else with_dense_quadrature(form, fine.V.mesh())
+
+    w, start = fd.TestFunction(fine.V), fd.Function(fine.V).interpolate(phi)
+    middle = fd.Function(start)
+    at_middle = J(middle)
+    L = expand_derivatives(fd.derivative(at_middle, middle, w))
+    jumps = branches_on(at_middle, middle)
+    if not jumps and middle not in L.coefficients():
+        return Linearisation(L, J(phi))
+
+    end = LinearSystem(enriched).solve(None, None, None)[0]
+    step = fd.Function(fine.V).assign(end - start)
+    middle.assign((start + end) / 2)
+    rest = total([J(end), -ufl.replace(L, {w: step})])
+    if not jumps:
+        return Linearisation(L, rest)
+    # The secant: spread over the band between a contour of φ and that of φ₊, a jump has a slope.
+    per_step = ufl.conditional(ufl.ne(step, 0), 1 / step, 0)
+    secant = weighted(total([rest, -J(start)]), per_step * w)
+    return Linearisation(total([L, secant]), J(phi))
+
+
+def _is_faint(value: float, L: Form, phi: fd.Function) -> bool:
+    if L.empty():
+        return False
+    mesh = phi.function_space().mesh()
+    weights = _require_finite(_sum(mesh, abs(fd.assemble(L).dat.data_ro)))
+    return abs(value) < FAINT * weights * value_range(mesh.comm, abs(phi.dat.data_ro))[1]
+
+
+def _dual_solution(enriched: Definition, L: Form, twice: bool) -> fd.Function:
+    """Return z, for which B₊(z, v) = L(v). If `twice`, with a step of iterative refinement."""
+    fine = enriched.formulation
+    if L.empty():
+        return fd.Function(fine.V)
+    system = LinearSystem(enriched, transposed=True)
+    z = system.solve_for(fd.assemble(L))
+    if twice:
+        z += system.solve_for(fd.assemble(total([L, -fine.operator(fd.TestFunction(fine.V), z)])))
+    return z
+
+
+def _weighted_residuals(
+    coarse: Formulation, fine: Formulation, phi: fd.Function, z: fd.Function, more: Form, hat: Expr
+) -> tuple[np.ndarray, float]:
+    """Return R(φ; Iz) − R₊(φ; z) + `more` under each hat, and the solver's error −R(φ; Iz).
+
+    An exact solver would make R(φ; Iz) zero. Under a hat it cancels R₊, but for the weight z − Iz.
+    """
+    mesh, Iz = coarse.V.mesh(), fd.Function(coarse.V).interpolate(z)
+    residuals = [coarse.residual(phi, Iz * hat, Zero()), -fine.residual(phi, z * hat, Zero())]
+    form = total([*residuals, weighted(more, hat)])
+    by_vertex = _entries(form, hat)
+    Iz.zero()  # the same kernels then give the sum without it
+    return by_vertex, _sum(mesh, _entries(form, hat)) - _sum(mesh, by_vertex)
+
+
+def _by_cell(hat: Expr, cell: Expr, by_vertex: np.ndarray) -> np.ndarray:
+    """Share each vertex's value among the cells around it, in proportion to their volumes."""
+    density = fd.Function(hat.function_space())
+    density.dat.data_wo[:] = by_vertex / _entries(hat * fd.dx, hat)
+    return _entries(density * cell * fd.dx, cell)
+
+
+def _entries(form: Form, test: Expr) -> np.ndarray:
+    form = expand_derivatives(form)  # which drops the integrals that are zero
+    if form.empty():
+        return np.zeros(test.function_space().dof_dset.size)
+    return fd.assemble(form).dat.data_ro.copy()
 
 
 def _number(form: Form) -> float:
     return 0.0 if form.empty() else float(fd.assemble(form))
 
 
-def _weighted(form: Form, weight: Expr) -> Form:
-    return Form([part.reconstruct(part.integrand() * weight) for part in form.integrals()])
+def _sum(mesh: fd.MeshGeometry, values: np.ndarray) -> float:
+    return mesh.comm.allreduce(float(values.sum()))
 
 
-def _by_cell(hat: Expr, by_vertex: np.ndarray) -> fd.Function:
-    """Share each vertex's value among the cells around it, in proportion to their volumes."""
-    density = fd.Function(hat.function_space())
-    density.dat.data_wo[:] = by_vertex / fd.assemble(hat * fd.dx).dat.data_ro
-    shares = fd.Function(fd.FunctionSpace(hat.function_space().mesh(), "DG", 0), name="indicators")
-    cell = fd.TestFunction(shares.function_space())
-    shares.dat.data_wo[:] = fd.assemble(density * cell * fd.dx).dat.data_ro
-    return shares
+def _require_finite(number: float) -> float:
+    if not np.isfinite(number):
+        raise ValueError("The goal or its derivative is NaN or infinite; look at the functional.")
+    return number

@@ -13,13 +13,19 @@ from .._common.notices import warn
 from .._inputs.markers import Marker
 from .._problem import NitscheVMSProblem, definition_of
 from .._solvers import compile_kernels
-from .estimate import ErrorEstimate, Functional, Goal, estimate
+from .estimate import ErrorEstimate, estimate
+from .goal import Functional, Goal
 from .refinement import refined, require_refinable
 
 #: The estimate may be this many times too small, even once the mesh is fine enough to trust it.
 SAFETY = 1.5
 #: The corrected values of this many meshes in a row must agree, as two may do so by chance.
 AGREEING = 3
+
+HIDDEN_LAYER = (
+    " The functional gets about {:.2g} from a boundary layer that is thinner than the cells. Start "
+    "from a mesh that is graded towards the wall, or for a wall's flux, give flux=marker."
+)
 
 
 class Level(NamedTuple):
@@ -91,25 +97,27 @@ def solve_adaptively(
 
     compile_kernels()  # which the solvers of a later, larger mesh would need
     levels: list[Level] = []
-    current, magnitudes = estimate(_problem_on(mesh, make_problem), goal)
+    current, magnitudes, hidden = estimate(_problem_on(mesh, make_problem), goal)
     while True:
         levels.append(Level(current.phi.function_space().dim(), current.value, current.correction))
         if progress and mesh.comm.rank == 0:
             print(levels[-1], flush=True)
-        if is_settled(levels, max(atol, rtol * abs(current.value))):
+        tolerance = max(atol, rtol * abs(current.value))
+        if is_settled(levels, tolerance):
             return AdaptiveResult(**vars(current), converged=True, history=History(levels))
         try:
             problem = _problem_on(refined(magnitudes), make_problem)
             if definition_of(problem).formulation.V.dim() > max_unknowns:
                 reason = f"the next mesh has more than max_unknowns={max_unknowns}"
                 break
-            current, magnitudes = estimate(problem, goal)
+            current, magnitudes, hidden = estimate(problem, goal)
         except (fd.ConvergenceError, MemoryError, ValueError) as error:
             reason = f"the next mesh failed ({error})"
             break
     warn(
         f"solve_adaptively did not reach its tolerance, as {reason}. The result is that of the "
         f"last mesh, where the estimate may be too small: {str(levels[-1]).strip()}."
+        + (HIDDEN_LAYER.format(hidden) if SAFETY * abs(hidden) > tolerance else "")
     )
     return AdaptiveResult(**vars(current), converged=False, history=History(levels))
 
