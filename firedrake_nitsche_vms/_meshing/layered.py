@@ -35,8 +35,8 @@ def layered_mesh(
 ) -> fd.MeshGeometry:
     """Return a new mesh whose cells at some walls are sliced into layers, thinnest at the wall.
 
-    Each layer ends 1 / 0.6 times as far from the wall as the one before, up to the far side of
-    the old cells, so a tenth of the `thickness` costs four or five layers more. The new mesh has
+    Each layer ends 1.8 times as far from the wall as the one before, up to the far side of
+    the old cells, so a tenth of the `thickness` costs only four layers more. The new mesh has
     the same kind of cell, the same shape and the same markers of cells and facets. It is cut on
     the first rank, and then balanced over all. Compute a flow on it, not on the old mesh.
 

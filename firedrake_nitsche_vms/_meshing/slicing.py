@@ -14,7 +14,7 @@ from .simplices import Simplices, distinct, facet_vertices, matches
 from .splitting import without_shortcuts
 
 #: The distance of a level from the wall, over that of the next. At 0.4, P1 fluxes are 2% off.
-RATIO = 0.6
+RATIO = 0.55
 #: No level lies further along a spoke than this, which would leave a sliver beyond it.
 REACH = 0.8
 #: The share of a curved edge whose chord stands for its tangent.

@@ -102,9 +102,9 @@ def test_keeps_the_domain_and_its_markers_and_is_thin_at_the_wall(name):
 
 def test_levels_are_parallel_to_the_wall_on_an_unstructured_mesh():
     y = layered_mesh(meshes.unit_square(0.2), 3, 1e-6).coordinates.dat.data_ro[:, 1]
-    levels = np.log(y[(y > 0) & (y < 0.03)] / 1e-6) / np.log(1 / 0.6)
+    levels = np.log(y[(y > 0) & (y < 0.03)] / 1e-6) / np.log(1 / 0.55)
     assert levels == pytest.approx(np.round(levels), abs=1e-9)
-    assert set(np.round(levels)) == set(range(21))
+    assert set(np.round(levels)) == set(range(18))
 
 
 def test_thickness_beyond_the_cells_changes_nothing(square):
