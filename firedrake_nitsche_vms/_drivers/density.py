@@ -5,8 +5,9 @@ import numpy as np
 from pyadjoint import no_annotations
 from ufl.classes import Expr
 
+from .._common.watch import mark_as_written
 from .._inputs.boundaries import Piece
-from .._inputs.facets import facet_nodes
+from .._inputs.facets import is_on_facets
 from .._method.fluxes import diffusive_density
 from .._method.formulation import Formulation
 from .._method.measures import total
@@ -17,6 +18,7 @@ from .._solvers import Assembled, AutomaticSolver
 def flux_density(problem: Formulation, phi: Expr, pieces: list[Piece]) -> fd.Function:
     """Return the L2 projection of the flux on these pieces, which has the same integral."""
     V, on = problem.V, problem.measures
+    mark_as_written(phi, V.mesh().coordinates)
     q, w, density = fd.TrialFunction(V), fd.TestFunction(V), fd.Function(V, name="flux density")
     load = total(on.boundary(diffusive_density(problem, p, phi) * w, p.patch) for p in pieces)
     if load.empty():
@@ -37,5 +39,4 @@ def flux_density(problem: Formulation, phi: Expr, pieces: list[Piece]) -> fd.Fun
 
 def _on_wall(problem: Formulation, pieces: list[Piece]) -> np.ndarray:
     masks = [problem.boundaries.markers.mask(piece.patch) for piece in pieces]
-    nodes = facet_nodes(problem.V, np.any(masks, axis=0)).node
-    return np.isin(np.arange(problem.V.dof_dset.size), nodes)
+    return is_on_facets(problem.V, np.any(masks, axis=0))

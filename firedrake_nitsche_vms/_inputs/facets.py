@@ -8,6 +8,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from finat import TensorProductElement
+from firedrake.functionspaceimpl import WithGeometry
+from pyop2 import op2
 
 
 @dataclass(frozen=True)
@@ -21,8 +23,15 @@ class FacetNodes:
     height: np.ndarray  # of the cell, above the facet
 
 
-def facet_nodes(V: fd.FunctionSpace, mask: np.ndarray) -> FacetNodes:
-    """Return the nodes of a Lagrange space on the facets of a `Markers.mask`, halos included."""
+def facet_nodes(
+    V: fd.FunctionSpace, mask: np.ndarray, *, numbered_as: WithGeometry | None = None
+) -> FacetNodes:
+    """Return the nodes of a Lagrange space on the facets of a `Markers.mask`, halos included.
+
+    These are this rank's facets. It may own further nodes of the wall: see `is_on_facets`.
+    `numbered_as` is a space with V's nodes in each cell, such as its broken one.
+    """
+    numbering = V if numbered_as is None else numbered_as
     mesh, element = V.mesh(), V.finat_element
     X = mesh.coordinates.function_space()
     geometry = X.finat_element
@@ -42,7 +51,7 @@ def facet_nodes(V: fd.FunctionSpace, mask: np.ndarray) -> FacetNodes:
         groups.append(
             (
                 np.repeat(count + np.arange(len(cells)), len(local)),
-                _cell_nodes(V, cells, layers)[:, local].ravel(),
+                _cell_nodes(numbering, cells, layers)[:, local].ravel(),
                 positions.reshape(-1, vertices.shape[1]),
                 (normals * heights).reshape(-1, vertices.shape[1]),
                 heights.ravel(),
@@ -50,6 +59,25 @@ def facet_nodes(V: fd.FunctionSpace, mask: np.ndarray) -> FacetNodes:
         )
         count += len(cells)
     return FacetNodes(*map(np.concatenate, zip(*groups, strict=True)))
+
+
+def is_on_facets(V: fd.FunctionSpace, mask: np.ndarray) -> np.ndarray:
+    """Return for each node that this rank owns whether it lies on those facets, on any rank.
+
+    A halo holds the cells that share a facet with the rank's own, not all that share a node.
+    """
+    count, nodes = fd.Function(V).dat, facet_nodes(V, mask).node
+    count.data_wo_with_halos[nodes] = 1
+    count.local_to_global_begin(op2.INC)
+    count.local_to_global_end(op2.INC)
+    return count.data_ro > 0
+
+
+def cell_nodes(V: fd.FunctionSpace) -> np.ndarray:
+    """Return a row of nodes for each cell, in all layers, halo included."""
+    mesh = V.mesh()
+    height = mesh.layers - 1 if mesh.extruded else 1
+    return _cell_nodes(V, *np.divmod(np.arange(mesh.cell_set.total_size * height), height))
 
 
 def _factors(element: Any) -> list[Any]:

@@ -1,12 +1,14 @@
 """The flux for each unit of area, and its picture."""
 
 import firedrake as fd
+import gmsh
 import matplotlib.pyplot as plt
 import meshes
 import numpy as np
 import pytest
 from mesh_zoo import ZOO
 from pytest_mpi import parallel_assert
+from support import nodes
 
 from firedrake_nitsche_vms import NitscheVMSProblem
 from firedrake_nitsche_vms.plotting import plot_along_wall
@@ -46,3 +48,18 @@ def test_integrates_to_the_flux(kind):
     assert total == pytest.approx(problem.diffusive_flux(phi, 2), rel=1e-10)
     with pytest.raises(ValueError, match="phi_h is NaN"):
         problem.flux_density(phi.assign(np.nan), 2)
+
+
+@pytest.mark.parallel(2)
+def test_rank_that_owns_a_node_of_the_wall_but_sees_none_of_its_facets():
+    def describe():
+        gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
+        gmsh.model.occ.synchronize()
+        gmsh.option.setNumber("Mesh.MeshSizeMax", 0.5)
+        gmsh.option.setNumber("Mesh.MeshSizeMin", 0.5)
+
+    V = fd.FunctionSpace(meshes.generate(describe, 3), "CG", 1)
+    problem = NitscheVMSProblem(V, 0, 1, robin={"on_boundary": (1, 0)})
+    density = problem.flux_density(fd.Function(V).assign(1), "on_boundary")
+    on_wall = abs(nodes(V) - 0.5).max(axis=1) > 0.5 - 1e-9
+    parallel_assert(np.allclose(density.dat.data_ro, on_wall))
