@@ -21,6 +21,8 @@ from pyadjoint import no_annotations
 from ufl.classes import Expr
 from ufl.domain import extract_domains
 
+from ._common.points import locate
+from ._common.watch import mark_as_written
 from ._inputs.facets import facet_nodes
 from ._inputs.markers import Marker, Markers
 from ._inputs.spaces import lagrange_space
@@ -72,16 +74,13 @@ def plot_profile(
     first, last = np.atleast_1d(start), np.atleast_1d(end)
     if not first.shape == last.shape == (mesh.geometric_dimension,):
         raise ValueError(f"start and end must have {mesh.geometric_dimension} coordinates each.")
-    users_tolerance = mesh.tolerance
-    try:  # the default tolerance would extend the field half a cell into a hole
-        points = np.linspace(first, last, samples)
-        cloud = fd.VertexOnlyMesh(mesh, points, tolerance=1e-8, missing_points_behaviour="ignore")
-        found, ordered = (fd.FunctionSpace(m, "DG", 0) for m in (cloud, cloud.input_ordering))
-        values = fd.Function(ordered).assign(np.nan)
-        values.interpolate(fd.Function(found).interpolate(field))
-        values = mesh.comm.bcast(values.dat.data_ro)
-    finally:
-        mesh.tolerance = users_tolerance
+    mark_as_written(field)
+    # The default tolerance would extend the field half a cell into a hole.
+    cloud = locate(mesh, np.linspace(first, last, samples), tolerance=1e-8)
+    found, ordered = (fd.FunctionSpace(m, "DG", 0) for m in (cloud, cloud.input_ordering))
+    values = fd.Function(ordered).assign(np.nan)
+    values.interpolate(fd.Function(found).interpolate(field))
+    values = mesh.comm.bcast(values.dat.data_ro)
     if np.isnan(values).all():
         raise ValueError("The line from start to end misses the mesh.")
     distances = np.linspace(0, np.linalg.norm(last - first), samples)
@@ -100,6 +99,7 @@ def plot_along_wall(
     if mesh.topological_dimension != 2:
         raise ValueError("field must be two-dimensional; write it to a VTKFile instead.")
     V, markers = lagrange_space(field.function_space()), Markers(mesh)
+    mark_as_written(field)
     wall = facet_nodes(V, markers.mask(markers.region("marker", marker)))
     rows = np.column_stack([wall.position, field.dat.data_ro_with_halos[wall.node]])
     facets = np.split(rows, np.flatnonzero(np.diff(wall.facet)) + 1) if len(rows) else []

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 
 from .._common.parallel import anywhere
+from .._common.points import locate
 from .coefficients import flag
 from .spaces import degree_of, lagrange_space
 
@@ -35,13 +36,7 @@ def point_source(
     mesh, where = V.mesh(), np.atleast_1d(np.asarray(point, float))
     if where.shape != (mesh.geometric_dimension,) or not np.isfinite(where).all():
         raise ValueError(f"point is {point!r}; give {mesh.geometric_dimension} finite coordinates.")
-    users_tolerance = mesh.tolerance
-    try:
-        cloud = fd.VertexOnlyMesh(
-            mesh, [where], tolerance=ON_THE_BOUNDARY, missing_points_behaviour="ignore"
-        )
-    finally:
-        mesh.tolerance = users_tolerance
+    cloud = locate(mesh, [where], ON_THE_BOUNDARY)
     if not anywhere(mesh.comm, cloud.cell_set.size):
         raise ValueError(f"point {point!r} is outside the mesh; check it and its units.")
 

@@ -14,7 +14,7 @@ from ufl.domain import extract_domains
 
 from .._checks.values import not_finite, require_finite_inputs
 from .._common.parallel import anywhere
-from .._common.watch import Watch
+from .._common.watch import Watch, mark_as_written
 from .._inputs.coefficients import Data, scalar
 from .._inputs.spaces import degree_of
 from .._method import terms
@@ -103,6 +103,7 @@ class NitscheProjector:
         if coarse is None:
             coarse = self.project(phi)
         coarse = scalar("coarse", coarse, self._mesh)
+        mark_as_written(coarse)
         if not isinstance(phi, fd.Function):
             return phi - coarse
         space = phi.function_space()
@@ -125,6 +126,7 @@ class NitscheProjector:
         if mesh.geometric_dimension != self._mesh.geometric_dimension:
             raise ValueError("phi lives on a mesh of another dimension; use the same domain.")
         require_finite_inputs("phi", phi, mesh)
+        mark_as_written(phi)
         return phi
 
     def _form(

@@ -6,6 +6,7 @@ import ufl
 from ufl.classes import Expr
 
 from .._common.parallel import anywhere
+from .._common.points import locate
 from .._method.geometry import longest_edge
 
 #: Nodes move this fraction towards their cell's centre, to see the gradient from inside it.
@@ -52,28 +53,18 @@ def _evaluate(vector: Expr, mesh: fd.MeshGeometry, points: np.ndarray) -> np.nda
     """Return `vector` at this rank's `points`, with NaN for those too far from the mesh."""
     (size,) = vector.ufl_shape
     values = np.full((len(points), size), np.nan)
-    users_tolerance = mesh.tolerance
-    try:
-        for tolerance in TOLERANCES:
-            missing = np.isnan(values[:, -1])
-            if not anywhere(mesh.comm, missing):
-                break
-            cloud = fd.VertexOnlyMesh(
-                mesh,
-                points[missing],
-                missing_points_behaviour="ignore",
-                tolerance=tolerance,
-                redundant=False,
-            )
-            located, ordered = (
-                fd.Function(fd.VectorFunctionSpace(m, "DG", 0, dim=size))
-                for m in (cloud, cloud.input_ordering)
-            )
-            ordered.interpolate(located.interpolate(vector))
-            found = _array(ordered, size)
-            values[missing] = np.where(found[:, -1:] > 0, found, np.nan)
-    finally:
-        mesh.tolerance = users_tolerance
+    for tolerance in TOLERANCES:
+        missing = np.isnan(values[:, -1])
+        if not anywhere(mesh.comm, missing):
+            break
+        cloud = locate(mesh, points[missing], tolerance, redundant=False)
+        located, ordered = (
+            fd.Function(fd.VectorFunctionSpace(m, "DG", 0, dim=size))
+            for m in (cloud, cloud.input_ordering)
+        )
+        ordered.interpolate(located.interpolate(vector))
+        found = _array(ordered, size)
+        values[missing] = np.where(found[:, -1:] > 0, found, np.nan)
     return values
 
 
