@@ -16,6 +16,9 @@ os.environ.setdefault("MPIEXEC_TIMEOUT", "900")
 import firedrake as fd
 import irksome  # noqa: F401  (it must precede any form)
 import pytest
+from precompiled import precompile_headers
+
+precompile_headers()
 
 # Open MPI marks the environment of a serial process, behind Python's back, so that it cannot
 # start mpiexec. mpi-pytest has to, so the marks are removed.
