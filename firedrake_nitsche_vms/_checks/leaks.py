@@ -17,8 +17,9 @@ from .._common.parallel import anywhere, value_range
 from .._common.watch import Watch
 from .._inputs.boundaries import Piece
 from .._inputs.coefficients import uniform_value
+from .._inputs.colouring import Colouring
 from .._inputs.facets import facet_nodes
-from .._inputs.markers import Patch
+from .._inputs.markers import Patch, union
 from .._method import terms
 from .._method.formulation import Formulation
 
@@ -28,6 +29,8 @@ ROUND_OFF = 1e-8
 LEAK = 0.2
 #: Flow through a wall is real once it is this share of the flow across the domain.
 REAL = 0.1
+#: The place of the area among the fields of a `Crossing`.
+AREA = 3
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,11 @@ class Crossing:
     speed: np.ndarray
     area: np.ndarray
     conductance: np.ndarray  # κβ
+
+    def exceeds_round_off(self, wall: bool) -> bool:
+        """Return whether anything enters, or leaves through a wall. This needs no scales."""
+        crossing = self.inflow + self.outflow if wall else self.inflow
+        return bool((crossing > ROUND_OFF * self.speed).any())
 
     def is_inflow(self, scales: Scales) -> bool:
         """Return whether more enters than round-off explains."""
@@ -70,30 +78,36 @@ class Crossing:
         return bool(flow > (REAL * scales.speed + ROUND_OFF * scales.diffusion) * scales.section)
 
 
+@dataclass(frozen=True, eq=False)
+class Suspect:
+    """The part of a piece that lies in one marker. None stands for facets that have no marker."""
+
+    marker: int | str | None
+    patch: Patch
+    piece: Piece
+
+
 class LeakWarnings:
     """Warns once for each marker of a problem. It is collective, and warns on all ranks."""
 
     def __init__(self, problem: Formulation) -> None:
         self._problem, self._mesh = problem, problem.V.mesh()
         self._assemblers: dict[str, Any] = {}
-        self._warned: set[tuple[str, str]] = set()
+        self._warned: set[Suspect] = set()
 
     @no_annotations
     def check(self) -> None:
         """Look at the flow, if it has changed."""
-        if not self._suspects or not self._watch.changed():
+        if not self._colours or not self._watch.changed():
             return
         scales = None
-        for key, (marker, patch, piece) in self._suspects.items():
-            if key in self._warned or self._plainly_harmless(patch, piece):
-                continue
-            crossing = Crossing(*self._integrals(str(key), self._on_facets, patch))
-            if not (crossing.inflow.any() or (piece.wall and crossing.outflow.any())):
+        for suspect, crossing in self._crossings():
+            if not crossing.exceeds_round_off(suspect.piece.wall):
                 continue
             scales = scales or self._scales()
-            if message := self._complaint(marker, piece, crossing, scales):
+            if message := self._complaint(suspect.marker, suspect.piece, crossing, scales):
                 warn(message)
-                self._warned.add(key)
+                self._warned.add(suspect)
         self._watch.accept()
 
     @cached_property
@@ -101,17 +115,35 @@ class LeakWarnings:
         return Watch(self._mesh, self._problem.data.a, self._problem.n)
 
     @cached_property
-    def _suspects(self) -> dict[tuple[str, str], tuple[int | str | None, Patch, Piece]]:
-        """The markers to look at. None stands for facets that have no marker."""
-        return {(repr(m), str(p.patch)): (m, patch, p) for m, patch, p in self._by_marker()}
+    def _colouring(self) -> Colouring:
+        return Colouring(fd.FunctionSpace(self._mesh, "CG", 1))
 
-    def _by_marker(self) -> Iterator[tuple[int | str | None, Patch, Piece]]:
+    @cached_property
+    def _colours(self) -> list[list[Suspect]]:
+        """The suspects by colour. Those of one share no vertex, so one form tells them apart."""
+        suspects = list(self._suspects())
+        colours = self._colouring.colours([suspect.patch for suspect in suspects])
+        return [[suspects[i] for i in colour] for colour in colours]
+
+    def _suspects(self) -> Iterator[Suspect]:
         for piece in self._problem.boundaries.pieces:
             drift_is_meant = piece.wall and self._problem.conservative and not piece.dirichlet
             if piece.outlet or drift_is_meant or (piece.dirichlet and not piece.wall):
                 continue
             parts = self._problem.boundaries.markers.by_id(piece.patch)
-            yield from ((marker, patch, piece) for marker, patch in parts.items())
+            yield from (Suspect(marker, patch, piece) for marker, patch in parts.items())
+
+    def _crossings(self) -> Iterator[tuple[Suspect, Crossing]]:
+        """Yield what crosses each suspect that may yet deserve a warning."""
+        for colour in self._colours:
+            unwarned = [suspect for suspect in colour if suspect not in self._warned]
+            if self._plainly_harmless(unwarned):
+                continue
+            by_vertex = self._integrals(self._on_facets, union(s.patch for s in colour))
+            for suspect in unwarned:
+                own = by_vertex[self._colouring.nodes(suspect.patch)] if colour[1:] else by_vertex
+                rows = self._mesh.comm.allgather(own[own[:, AREA] > 0])
+                yield suspect, Crossing(*np.concatenate(rows).T)
 
     def _complaint(
         self, marker: int | str | None, piece: Piece, crossing: Crossing, scales: Scales
@@ -143,15 +175,19 @@ class LeakWarnings:
             )
         return None
 
-    def _plainly_harmless(self, patch: Patch, piece: Piece) -> bool:
-        """Return whether a uniform flow is seen not to cross `patch`. This needs no kernel."""
+    def _plainly_harmless(self, suspects: list[Suspect]) -> bool:
+        """Return whether a uniform flow is seen to cross none of these. This needs no kernel."""
         a = uniform_value(self._problem.data.a)
         if a is None:
-            return False
-        mask = self._problem.boundaries.markers.mask(patch)
-        a_n = facet_nodes(self._problem.V, mask).normal @ a
-        crossing = abs(a_n) if piece.wall else -a_n
-        return not anywhere(self._mesh.comm, crossing > ROUND_OFF * np.linalg.norm(a))
+            return not suspects
+        for wall in sorted({suspect.piece.wall for suspect in suspects}):
+            patch = union(suspect.patch for suspect in suspects if suspect.piece.wall == wall)
+            mask = self._problem.boundaries.markers.mask(patch)
+            a_n = facet_nodes(self._problem.V, mask).normal @ a
+            crossing = abs(a_n) if wall else -a_n
+            if anywhere(self._mesh.comm, crossing > ROUND_OFF * np.linalg.norm(a)):
+                return False
+        return True
 
     @cached_property
     def _on_facets(self) -> list[Expr]:
@@ -165,13 +201,15 @@ class LeakWarnings:
     def _scales(self) -> Scales:
         data, x = self._problem.data, self._mesh.coordinates.dat.data_ro
         integrands = [ufl.sqrt(ufl.dot(data.a, data.a)), data.mean_diffusivity(), 1]
-        speed, kappa, volume = self._integrals("cells", integrands, None).sum(axis=1)
+        sums = self._integrals(integrands, None).sum(axis=0)
+        speed, kappa, volume = self._mesh.comm.allreduce(sums)
         columns = x.reshape(-1, self._mesh.geometric_dimension).T
         length = max(np.ptp(value_range(self._mesh.comm, column)) for column in columns)
         return Scales(speed / volume, kappa / volume / length, volume / length)
 
-    def _integrals(self, key: str, integrands: list[Expr], patch: Patch | None) -> np.ndarray:
-        """Return a row for each integrand: its integrals by vertex over `patch`, or by rank."""
+    def _integrals(self, integrands: list[Expr], patch: Patch | None) -> np.ndarray:
+        """Return the integrals over `patch`, or over the cells, with a row for each own vertex."""
+        key = str(patch)
         if key not in self._assemblers:
             # A space on the cells would cost more to number than all else in this check.
             q = fd.TestFunction(fd.VectorFunctionSpace(self._mesh, "CG", 1, dim=len(integrands)))
@@ -179,6 +217,4 @@ class LeakWarnings:
             integrand = ufl.dot(ufl.as_vector(integrands), q)
             form = on.cells(integrand) if patch is None else on.boundary(integrand, patch)
             self._assemblers[key] = get_assembler(form)
-        values = self._assemblers[key].assemble().dat.data_ro
-        values = values.sum(axis=0, keepdims=True) if patch is None else values[values[:, 3] > 0]
-        return np.concatenate(self._mesh.comm.allgather(values)).T
+        return self._assemblers[key].assemble().dat.data_ro

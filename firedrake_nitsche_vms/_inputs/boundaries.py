@@ -1,13 +1,13 @@
 """The boundary, cut into pieces that each have one condition and one way to treat the flow."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 
 import firedrake as fd
 from ufl.classes import Expr, Zero
 
-from .coefficients import Data, scalar_or_zero
+from .coefficients import Data, is_number, scalar_or_zero
 from .markers import Marker, Markers, Patch, Region, without
 
 
@@ -21,6 +21,7 @@ class Condition:
     value: Expr = field(default_factory=Zero)  # φ_D or φ_∞: what fluid that enters here brings
     transfer: Expr = field(default_factory=Zero)  # the Robin coefficient α
     supply: Expr = field(default_factory=Zero)  # the Neumann data g
+    numbers: bool = False  # whether all were given as plain numbers, which cannot change
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,10 @@ class Piece:
     def dirichlet(self) -> bool:
         """Whether the piece has Dirichlet data."""
         return self.condition.kind == "dirichlet"
+
+    def homogeneous(self) -> "Piece":
+        """Return the piece without the data that only the right-hand side holds."""
+        return replace(self, condition=replace(self.condition, value=Zero(), supply=Zero()))
 
 
 class Boundaries:
@@ -106,11 +111,11 @@ class Boundaries:
     def _condition(self, kind: str, marker: Marker, data: Data) -> Condition:
         name = f"{kind}[{marker!r}]"
         region = self.markers.merged(self.markers.region(kind, marker))
-        if kind == "dirichlet":
-            return Condition(kind, name, region, value=scalar_or_zero(name, data, self._mesh))
-        if kind == "neumann":
-            return Condition(kind, name, region, supply=scalar_or_zero(name, data, self._mesh))
-        if not isinstance(data, tuple | list) or len(data) != 2:
+        if kind != "robin":
+            given = {"value" if kind == "dirichlet" else "supply": data}
+        elif isinstance(data, tuple | list) and len(data) == 2:
+            given = {"transfer": data[0], "value": data[1]}
+        else:
             raise TypeError(f"{name} must be a pair (transfer coefficient, ambient value).")
-        transfer, ambient = (scalar_or_zero(name, entry, self._mesh) for entry in data)
-        return Condition(kind, name, region, value=ambient, transfer=transfer)
+        checked = {key: scalar_or_zero(name, entry, self._mesh) for key, entry in given.items()}
+        return Condition(kind, name, region, **checked, numbers=all(map(is_number, given.values())))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import firedrake as fd
@@ -149,6 +150,11 @@ def scalar(name: str, value: Data, mesh: fd.MeshGeometry) -> Expr:
 def scalar_or_zero(name: str, value: Data, mesh: fd.MeshGeometry) -> Expr:
     """Return scalar data, with a plain 0 as UFL's zero, so that its term is never compiled."""
     return Zero() if _is_plain_zero(value) else scalar(name, value, mesh)
+
+
+def is_number(value: Data) -> bool:
+    """Return whether `value` is a plain number, which neither the user nor a tape can change."""
+    return isinstance(value, Real) and not isinstance(value, AdjFloat)
 
 
 def _is_plain_zero(value: Data) -> bool:

@@ -1,6 +1,7 @@
 """Boundary markers: which exist, and which facets they hold."""
 
 from collections import Counter
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import reduce
 from itertools import combinations, product
@@ -113,6 +114,15 @@ class Markers:
             return ("on_boundary", *(part for part in region if part in ENDS))
         return region
 
+    def ids_in(self, patch: Patch) -> list[int | str]:
+        """Return the ids that lie wholly in `patch`."""
+        inside = self.mask(patch)
+        ids: list[int | str] = [marker for marker in self._masks if isinstance(marker, int)]
+        beyond = np.array([(self._masks[id_] & ~inside).sum() for id_ in ids])
+        return [
+            id_ for id_, count in zip(ids, self._comm.allreduce(beyond), strict=True) if not count
+        ]
+
     def by_id(self, patch: Patch) -> dict[int | str | None, Patch]:
         """Return the part of `patch` in each id or end, and under None the part that has none."""
         parts: dict[int | str | None, Patch] = {}
@@ -133,7 +143,7 @@ class Markers:
         parts = self.by_id(patch)
         if None in parts:
             return patch
-        return without({}, reduce(without, parts.values(), {}))  # their sum
+        return union(parts.values())
 
     def require_countable(self, patches: list[Patch]) -> None:
         """Raise if Firedrake would count facets twice: those of two ids, beside "on_boundary"."""
@@ -145,6 +155,11 @@ class Markers:
                     f"The markers {first} and {second} overlap, which needs a mesh on which every "
                     "boundary facet has a marker. Give the rest one with RelabeledMesh, or in gmsh."
                 )
+
+
+def union(patches: Iterable[Patch]) -> Patch:
+    """Return the sum of patches that share no facet."""
+    return without({}, reduce(without, patches, {}))
 
 
 def without(patch: Patch, part: Patch) -> Patch:

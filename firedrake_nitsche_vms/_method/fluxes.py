@@ -3,6 +3,8 @@
 from ufl.classes import Expr, Form
 
 from .._inputs.boundaries import Piece
+from .._inputs.colouring import Colouring
+from .._inputs.joining import weighted
 from .._inputs.markers import Region
 from . import terms
 from .formulation import Formulation
@@ -30,9 +32,9 @@ def advective_density(problem: Formulation, piece: Piece, phi: Expr) -> Expr:
 def flux_form(problem: Formulation, phi: Expr, region: Region, advective: bool) -> Form:
     """Return the diffusive flux through `region`, plus the advective one if asked."""
     forms = []
-    for piece in problem.boundaries.pieces_in(region):
+    for piece, weight in weighted(problem.boundaries, region, Colouring(problem.V)):
         density = diffusive_density(problem, piece, phi)
         if advective:
             density += advective_density(problem, piece, phi)
-        forms.append(problem.measures.boundary(density, piece.patch))
+        forms.append(problem.measures.boundary(weight * density, piece.patch))
     return total(forms)

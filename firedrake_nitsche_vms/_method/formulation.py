@@ -1,5 +1,6 @@
 """The weak form: the terms, integrated where each belongs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,11 +11,13 @@ from ufl.domain import extract_domains
 
 from .._inputs.boundaries import Boundaries, Piece
 from .._inputs.coefficients import Coefficients
+from .._inputs.colouring import Colouring
+from .._inputs.joining import joined
 from .._inputs.roots import root
 from .._inputs.spaces import degree_of
 from . import terms
 from .geometry import longest_edge, through_jacobian
-from .measures import Measures, total
+from .measures import Measures, as_written, only_where, total
 from .parameters import Parameters, fade, layer_speed
 
 
@@ -43,12 +46,16 @@ class Formulation:
 
     def bilinear_form(self) -> Form:
         """Return the left-hand side."""
-        return self.operator(fd.TrialFunction(self.V), fd.TestFunction(self.V))
+        u, w = fd.TrialFunction(self.V), fd.TestFunction(self.V)
+        cells = self._in_cells(u, w)
+        if self._is_simplex and degree_of(self.V) > 1:
+            cells = as_written(cells)
+        return total([cells, self._on_boundary(u, w, across_kinds=self._is_simplex)])
 
     def linear_form(self) -> Form:
         """Return the right-hand side, in a form that can be assembled even if it is zero."""
         w = fd.TestFunction(self.V)
-        load = self.load(w)
+        load = total([self.source(self.data.f, w), self._given(w, across_kinds=self._is_simplex)])
         return self.measures.cells(fd.Constant(0) * w) if load.empty() else load
 
     def residual(self, u: Expr, w: Expr, time_derivative: Expr) -> Form:
@@ -57,23 +64,11 @@ class Formulation:
 
     def operator(self, u: Expr, w: Expr) -> Form:
         """Return the paper's B(w, u)."""
-        data, on = self.data, self.measures
-        cells = on.cells(
-            terms.advection(u, w, data.a, self.conservative)
-            + terms.diffusion(u, w, data)
-            + data.reaction * u * w
-            + self._fine_scales(terms.strong_operator(u, data, self.conservative, on.div), w)
-        )
-        pieces = self.boundaries.pieces
-        return total([cells, *(on.boundary(self._on_piece(p, u, w), p.patch) for p in pieces)])
+        return total([self._in_cells(u, w), self._on_boundary(u, w)])
 
     def load(self, w: Expr) -> Form:
         """Return the right-hand side, which is empty if all data are zero."""
-        forms = [self.source(self.data.f, w)]
-        for piece in self.boundaries.pieces:
-            given = self._misfit_weight(piece, w) * piece.condition.value
-            forms.append(self.measures.boundary(given + w * piece.condition.supply, piece.patch))
-        return total(forms)
+        return total([self.source(self.data.f, w), self._given(w)])
 
     def source(self, f: Expr, w: Expr) -> Form:
         """Return (w, f) with its share of the stabilisation, for a source or a time derivative."""
@@ -115,6 +110,44 @@ class Formulation:
         nitsche = terms.nitsche_weight(w, self.data, self.n, self.weights.beta)
         return self.fade(piece) * (nitsche + self._layer_weight(piece, w))
 
+    def _in_cells(self, u: Expr, w: Expr) -> Form:
+        """Return the part of B(w, u) in the cells."""
+        data, on = self.data, self.measures
+        return on.cells(
+            terms.advection(u, w, data.a, self.conservative)
+            + terms.diffusion(u, w, data)
+            + data.reaction * u * w
+            + self._fine_scales(terms.strong_operator(u, data, self.conservative, on.div), w)
+        )
+
+    def _on_boundary(self, u: Expr, w: Expr, across_kinds: bool = False) -> Form:
+        """Return the part of B(w, u) on the boundary."""
+        pieces = [piece.homogeneous() for piece in self.boundaries.pieces]
+        return self._over(pieces, lambda piece: self._on_piece(piece, u, w), across_kinds)
+
+    def _given(self, w: Expr, across_kinds: bool = False) -> Form:
+        """Return the part of the right-hand side on the boundary."""
+
+        def integrand(piece: Piece) -> Expr:
+            condition = piece.condition
+            return self._misfit_weight(piece, w) * condition.value + w * condition.supply
+
+        return self._over(self.boundaries.pieces, integrand, across_kinds)
+
+    def _over(
+        self, pieces: list[Piece], integrand: Callable[[Piece], Expr], across_kinds: bool
+    ) -> Form:
+        """Integrate over the pieces with few kernels.
+
+        Joining `across_kinds` saves C code, but TSFC then treats Nitsche's terms once for each
+        colour. That pays where they are simple: on simplices, and in a linear problem.
+        """
+        pieces = [piece for piece in pieces if not isinstance(integrand(piece), Zero)]
+        return total(
+            self.measures.boundary(only_where(part.where, integrand(part.piece)), part.piece.patch)
+            for part in joined(pieces, Colouring(self.V), across_kinds)
+        )
+
     def _on_piece(self, piece: Piece, u: Expr, w: Expr) -> Expr:
         """Return the boundary part of B(w, u)."""
         integrand = self._misfit_weight(piece, w) * u
@@ -150,6 +183,10 @@ class Formulation:
         if piece.wall or isinstance(gamma, Zero):
             return Zero()
         return terms.streamline_weight(w, a, terms.on_outflow(gamma, a, n))
+
+    @property
+    def _is_simplex(self) -> bool:
+        return self.V.mesh().ufl_cell().is_simplex
 
     @property
     def _h(self) -> Expr:

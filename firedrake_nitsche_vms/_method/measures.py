@@ -9,7 +9,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.classes import Expr, Form, Zero
+from ufl.classes import Expr, Form, MultiIndex, Zero
+from ufl.core.base_form_operator import BaseFormOperator
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.domain import extract_domains
 
 from .._inputs.coefficients import Coefficients
@@ -69,12 +71,58 @@ class Measures:
     def _integral(self, integrand: Expr, measures: list[ufl.Measure]) -> Form:
         if self.axisymmetric:
             integrand *= 2 * np.pi * ufl.SpatialCoordinate(self.mesh)[0]
-        return total(integrand * measure for measure in measures if not isinstance(integrand, Zero))
+        if isinstance(integrand, Zero):
+            return Form([])
+        return Form([_undivided(integrand, measure) for measure in measures])
+
+
+def _undivided(integrand: Expr, measure: ufl.Measure) -> ufl.Integral:
+    """Return one integral over all the ids. UFL would make, and process, one for each."""
+    (integral,) = (integrand * measure("everywhere")).integrals()
+    return integral.reconstruct(subdomain_id=measure.subdomain_id())
 
 
 def total(forms: Iterable[Form]) -> Form:
     """Add forms, any of which may be empty."""
     return Form([integral for form in forms for integral in form.integrals()])
+
+
+def as_written(form: Form) -> Form:
+    """Keep TSFC from multiplying the integrands out.
+
+    With second derivatives on simplices, that more than doubles the code and makes it no faster.
+    """
+    mode = {"mode": "vanilla"}
+    return Form([part.reconstruct(metadata=part.metadata() | mode) for part in form.integrals()])
+
+
+def only_where(condition: Expr | None, integrand: Expr) -> Expr:
+    """Return a form's `integrand` where `condition` holds, and 0 elsewhere, even for NaN data.
+
+    UFL's `lhs` refuses a conditional around a test or trial function, so it goes around each
+    factor that has none.
+    """
+    if condition is None:
+        return integrand
+    linear: set[Expr] = set()
+
+    def guarded(factor: Expr) -> Expr:
+        if factor in linear or isinstance(factor, MultiIndex) or not extract_domains(factor):
+            return factor
+        zero = Zero(factor.ufl_shape, factor.ufl_free_indices, factor.ufl_index_dimensions)
+        return ufl.conditional(condition, factor, zero)
+
+    def visit(node: Expr, *operands: Expr) -> Expr:
+        if isinstance(node, BaseFormOperator):
+            return node
+        if any(operand in linear for operand in operands):
+            node = node._ufl_expr_reconstruct_(*map(guarded, operands))
+            linear.add(node)
+        elif isinstance(node, ufl.Argument):
+            linear.add(node)
+        return node
+
+    return ufl.conditional(condition, 1, 0) * map_expr_dag(visit, integrand, compress=False)
 
 
 def checked_degree(degree: int) -> int:
