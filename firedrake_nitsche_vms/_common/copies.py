@@ -1,0 +1,54 @@
+"""Copies of Functions and Constants, to stand in their place in a form."""
+
+from collections.abc import Iterable
+from typing import TypeAlias
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import ArrayLike
+from pyadjoint import stop_annotating
+
+Input: TypeAlias = fd.Function | fd.Constant
+
+
+class StableConstant(fd.Constant):
+    """A Constant whose value never changes the signature of a form.
+
+    UFL sorts the operands of sums and products by their `repr`, and that of Firedrake's Constant
+    starts with its value. A form that is built again with new values could then compile again.
+    """
+
+    def __repr__(self) -> str:
+        return f"StableConstant({self.count():012})"
+
+
+def is_uniform(value: object) -> bool:
+    """Return whether `value` is a Constant, or a Function that stands for one."""
+    real = isinstance(value, fd.Function) and value.ufl_element().family() == "Real"
+    return real or isinstance(value, fd.Constant)
+
+
+def copies_of(items: Iterable[Input]) -> dict[Input, Input]:
+    """Return a copy of each item, as a mapping for `ufl.replace`. The tape sees none of this."""
+    with stop_annotating():  # in the order of their counts, by which UFL numbers them
+        return {item: _copy(item) for item in sorted(items, key=lambda item: item.count())}
+
+
+def _copy(item: Input) -> Input:
+    if isinstance(item, fd.Constant):
+        return StableConstant(item.dat.data_ro.reshape(item.ufl_shape))
+    return item.copy(deepcopy=True)
+
+
+def assign(target: Input, value: Input | ArrayLike) -> None:
+    """Assign to a Function, on the tape if that runs, or to a Constant, which never is."""
+    if isinstance(target, fd.Function):
+        target.assign(value)
+    else:
+        target.dat.data[:] = value.dat.data_ro if isinstance(value, fd.Constant) else value
+
+
+def differ(first: Input, second: Input) -> bool:
+    """Return whether the values that this rank owns differ."""
+    parts = zip(first.subfunctions, second.subfunctions, strict=True)
+    return not all(np.array_equal(a.dat.data_ro, b.dat.data_ro) for a, b in parts)
