@@ -1,0 +1,14 @@
+"""Solve weak equations for the Functions that they hold. Nothing here knows of terms or of time.
+
+It offers `Equations`, which `ordering` cuts into groups that are solved one after another. A
+`group` has a residual and a `jacobian` as arrays, on which `newton` and `bounded` iterate. For the
+user's own options it goes to Firedrake's solver as one `mixed` form. `tape` records a solve.
+"""
+
+from .bounded import Bounded
+from .group import Equation, Group
+from .mixed import keep_matrix
+from .ordering import Equations
+from .tape import frozen, record_linear
+
+__all__ = ["Bounded", "Equation", "Equations", "Group", "frozen", "keep_matrix", "record_linear"]

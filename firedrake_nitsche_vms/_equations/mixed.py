@@ -1,0 +1,101 @@
+"""A group of equations as one form, for what Firedrake does itself: its solver and its tape."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Form
+
+from .._common.parallel import anywhere
+from .._common.watch import Watch
+from .._solvers import SolveInfo, solver_preset
+from .group import Group
+
+#: Both tests are relative. That on the step ends a solve that starts at rest.
+NEWTON = {
+    "snes_type": "newtonls",
+    "snes_linesearch_type": "bt",
+    "snes_rtol": 1e-10,
+    "snes_stol": 1e-10,
+    "snes_divergence_tolerance": 1e300,
+}
+
+
+class Mixed:
+    """The residual in one Function, which is mixed unless the group has only one unknown."""
+
+    def __init__(self, group: Group) -> None:
+        self._unknowns, equations = group.unknowns, group.equations
+        self.function, self.form = equations[0].unknown, equations[0].residual
+        self.parts: list[tuple[fd.Function, fd.Function]] = []
+        if len(equations) > 1:
+            space = fd.MixedFunctionSpace([equation.space for equation in equations])
+            self.function = fd.Function(space)
+            self.parts = list(zip(self._unknowns, self.function.subfunctions, strict=True))
+            mapping = dict(zip(self._unknowns, fd.split(self.function), strict=True))
+            forms = [
+                ufl.replace(equation.residual, mapping | {equation.residual.arguments()[0]: w})
+                for equation, w in zip(equations, fd.TestFunctions(space), strict=True)
+            ]
+            self.form = Form([integral for form in forms for integral in form.integrals()])
+
+    def gather(self) -> None:
+        """Copy the unknowns into the Function."""
+        for unknown, part in self.parts:
+            part.assign(unknown)
+
+    def scatter(self) -> None:
+        """Copy the Function into the unknowns."""
+        for unknown, part in self.parts:
+            unknown.assign(part)
+
+    def linear_options(self) -> dict[str, Any]:
+        """Return our choice of linear solver. The automatic one is for one field."""
+        return solver_preset("direct" if self.parts else "automatic") | {"mat_type": "aij"}
+
+
+class Configured:
+    """Firedrake's solver with the user's options, which keeps a matrix while it is up to date."""
+
+    def __init__(
+        self, mixed: Mixed, linear: bool, options: dict[str, Any], prefix: str | None
+    ) -> None:
+        replaced = any(key.startswith(("ksp_type", "pc_", "mat_type")) for key in options)
+        ours = {} if replaced else mixed.linear_options()
+        ours |= {"snes_type": "ksponly"} if linear else NEWTON
+        self._mixed = mixed
+        self._problem = fd.NonlinearVariationalProblem(mixed.form, mixed.function)
+        self._solver = fd.NonlinearVariationalSolver(
+            self._problem, solver_parameters=ours | options, options_prefix=prefix
+        )
+        mesh = mixed.function.subfunctions[0].function_space().mesh()
+        self._watch = Watch(mesh, expand_derivatives(self._problem.J)) if linear else None
+
+    def solve(self) -> SolveInfo:
+        """Solve for the unknowns, or raise ConvergenceError."""
+        function, snes = self._mixed.function, self._solver.snes
+        keep_matrix(self._problem, self._watch is not None and not self._watch.changed())
+        self._mixed.gather()
+        try:
+            self._solver.solve()
+        except PETSc.Error as error:
+            raise fd.ConvergenceError(f"PETSc failed: {error}") from error
+        finite = [np.isfinite(part.dat.data_ro).all() for part in function.subfunctions]
+        if anywhere(function.comm, not all(finite)):
+            raise fd.ConvergenceError("The solver returned NaN.")
+        if self._watch and snes.getIterationNumber():  # or else it has assembled no matrix
+            self._watch.accept()
+        self._mixed.scatter()
+        return SolveInfo(snes.getType(), snes.getIterationNumber())
+
+
+def keep_matrix(problem: fd.NonlinearVariationalProblem, keep: bool) -> None:
+    """Tell Firedrake's next solve whether the matrix that it has is still right.
+
+    It has no public way. With constant_jacobian=True, coarse multigrid levels would inherit the
+    flag, and invalidate_jacobian() does not reach them.
+    """
+    problem._constant_jacobian = keep
