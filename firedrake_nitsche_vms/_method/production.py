@@ -1,0 +1,31 @@
+"""What the fluxes through the boundary balance."""
+
+import ufl
+from ufl.classes import Expr, Form, Zero
+
+from .formulation import Formulation
+from .geometry import inverse_heights
+from .measures import total
+
+
+def production(problem: Formulation, phi: Expr) -> Form:
+    """Return ∫ f − σφ, less what the layers of the fitted model consume."""
+    data, on = problem.data, problem.measures
+    forms = [on.cells(data.f - data.reaction * phi)]
+    if problem.model == "fitted" and not isinstance(data.reaction, Zero):
+        for piece in (piece for piece in problem.boundaries.pieces if piece.dirichlet):
+            speed = (1 - problem.fade(piece)) * (
+                problem.layer_speed(piece) - problem.outflow(piece)
+            )
+            forms.append(on.boundary(speed * (phi - piece.condition.value), piece.patch))
+    return total(forms)
+
+
+def turnover(problem: Formulation, phi: Expr) -> Form:
+    """Return the size of the terms that cancel in the balance, which sets its round-off."""
+    data, inverse_squared = problem.data, 0
+    for gradient in inverse_heights(problem.V.mesh()):
+        inverse_squared += ufl.dot(gradient, gradient)
+    advection = ufl.sqrt(ufl.dot(data.a, data.a) * inverse_squared)
+    rate = advection + data.mean_diffusivity() * inverse_squared + abs(data.reaction)
+    return problem.measures.cells(rate * abs(phi) + abs(data.f))
