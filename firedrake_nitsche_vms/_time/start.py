@@ -1,0 +1,64 @@
+"""The state from which a step starts: the fields, and the data of their storage as they were."""
+
+from collections.abc import Iterable, Sequence
+
+from .._common.copies import Input, assign, copies_of, differ
+from .._common.moment import Moment
+from .._common.parallel import anywhere
+from .._common.watch import inputs
+from .storage import Storage
+
+
+class Start:
+    """The data keep the values from the end of the last step, so a change of theirs is in ΔS."""
+
+    def __init__(self, fields: Sequence[Storage], t: Input) -> None:
+        self.fields, self.t = fields, t
+        self.unknowns = [field.u for field in fields]
+        self.comm = self.unknowns[0].comm
+        items = dict.fromkeys(item for field in fields for item in field.inputs)
+        self.state = copies_of(items)
+        moving = {t, *self.unknowns}
+        self._data = [item for item in items if item not in moving]
+        #: Whether a stored amount is more than a multiple of its field that is fixed within a step.
+        self.amounts_vary = any(
+            moving & set(inputs(field.capacity)) or t in field.inputs or self._holds_others(field)
+            for field in fields
+            if field.amount is not None
+        )
+        self.keep(self.state)
+        for field in fields:
+            self._resume(field.definition.moment)
+
+    def keep(self, items: Iterable[Input]) -> None:
+        """Copy the present values of these items."""
+        for item in items:
+            assign(self.state[item], item)
+
+    def restore(self) -> None:
+        """Give the fields their values from the start, behind the back of the tape."""
+        for u in self.unknowns:
+            u.dat.data_wo[:] = self.state[u].dat.data_ro
+
+    def has_jumped(self) -> bool:
+        """Return whether the user has changed the data of a stored amount since the last step."""
+        return anywhere(self.comm, [differ(item, self.state[item]) for item in self._data])
+
+    def is_plain(self) -> bool:
+        """Return whether each storage is the same multiple of its field all through this step."""
+        linear = all(field.is_linear for field in self.fields)
+        return linear and not self.amounts_vary and not self.has_jumped()
+
+    def _holds_others(self, field: Storage) -> bool:
+        return any(u is not field.u and u in field.inputs for u in self.unknowns)
+
+    def _resume(self, moment: Moment | None) -> None:
+        """Go on from an earlier run that ended here, as a retry does, with its data."""
+        if moment is None or not moment.is_now(self.t) or moment.u not in self.state:
+            return
+        if anywhere(self.comm, differ(moment.u, moment.state[moment.u])):
+            return
+        for item in (*self._data, self.t):
+            known = item in self.state and item in moment.state
+            if known and anywhere(self.comm, differ(item, moment.state[item])):
+                assign(self.state[item], moment.state[item])
