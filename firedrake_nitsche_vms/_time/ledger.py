@@ -1,0 +1,53 @@
+"""The budget of one field, summed over the steps with the scheme's own weights."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._common.copies import assign, copies_of
+from .._drivers import Budget, Rates, integrator
+from .start import Start
+from .storage import Storage
+
+
+class Ledger:
+    """What the user adds to the field between steps counts as produced."""
+
+    def __init__(self, field: Storage, start: Start) -> None:
+        self._rates = Rates(field.problem, field.u)
+        self._sums = np.zeros(self._rates.size)
+        self._stored = self._dropped = 0.0
+        cells = field.problem.measures.cells
+        # The fields as the last step left them. Since then, the user may have changed them.
+        self._left = copies_of(start.unknowns)
+        self._added = integrator(cells(field.change(start.state, start.state | self._left)))
+        amount = field.capacity * field.u if field.amount is None else field.amount
+        self._size = integrator(cells(abs(amount)))()
+        self._change = integrator(cells(field.change({}, start.state)))
+        # In advective form a capacity may change too, as far as div(a) makes up for it.
+        self._amount = (
+            integrator(cells(amount)) if field.amount is None and field.is_linear else None
+        )
+        self._last = self._amount() if self._amount else 0.0
+
+    def rates(self) -> np.ndarray:
+        """Return the rates at the present values."""
+        return self._rates.now()
+
+    def enter(self, weighted: Sequence[np.ndarray], dropped: float) -> None:
+        """Enter a step that has just ended, with its stages' rates times their weights."""
+        added = self._added()
+        self._sums += np.sum(weighted, axis=0)
+        self._sums[0] += added
+        self._dropped += dropped
+        if self._amount:
+            now = self._amount()
+            self._stored, self._last = self._stored + now - self._last, now
+        else:
+            self._stored += added + self._change()
+        for u, copy in self._left.items():
+            assign(copy, u)
+
+    def budget(self) -> Budget:
+        """Return the budget so far."""
+        return self._rates.budget(self._sums, self._stored, self._dropped, self._size)
