@@ -1,7 +1,6 @@
 """Bounded in time: a slotted disk of dye turns once in a closed, round tank."""
 
 import firedrake as fd
-import irksome  # noqa: F401  (evolve needs it, and it must precede any form)
 import matplotlib.pyplot as plt
 import numpy as np
 from firedrake.pyplot import tripcolor

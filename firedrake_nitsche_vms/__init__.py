@@ -9,6 +9,7 @@ The modules `plotting` and `theory` are public too, and are imported on their ow
 
 from . import _version  # noqa: F401  (first, as it checks Firedrake's version)
 from ._adaptivity import AdaptiveResult, ErrorEstimate, estimate_error, solve_adaptively
+from ._drivers import Budget
 from ._inputs.sources import point_source
 from ._meshing import layered_mesh
 from ._method.stability import StabilityReport
@@ -18,6 +19,7 @@ from ._solvers import SolveInfo, solver_preset
 
 __all__ = [
     "AdaptiveResult",
+    "Budget",
     "ErrorEstimate",
     "NitscheProjector",
     "NitscheVMSProblem",

@@ -7,6 +7,7 @@ from ufl.classes import Expr
 
 from ._checks.leaks import LeakWarnings
 from ._checks.values import ValueChecks, data_of
+from ._common.moment import Moment
 from ._inputs.boundaries import Boundaries
 from ._inputs.coefficients import Coefficients
 from ._inputs.spaces import degree_of
@@ -44,8 +45,10 @@ class Definition:
         self.formulation = Formulation(
             V, given.data, given.boundaries, measures, chosen, given.model, given.conservative
         )
-        self.values = ValueChecks(measures, data_of(self.formulation, given.overrides))
+        self.data = list(data_of(self.formulation, given.overrides))
+        self.values = ValueChecks(measures, self.data)
         self.leaks = LeakWarnings(self.formulation)
+        self.moment: Moment | None = None  # set by each time step
 
     def enriched(self, extra: int) -> "Definition":
         """Return the same problem with a degree that is `extra` higher.

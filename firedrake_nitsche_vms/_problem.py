@@ -1,6 +1,7 @@
 """The user's entry point: an advection-diffusion problem and all that can be asked of it."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +12,12 @@ from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr, Form, Zero
 
 from ._checks.values import not_finite, require_finite_inputs
+from ._common.moment import data_as_read
 from ._common.parallel import anywhere
 from ._common.watch import inputs
 from ._definition import Arguments, Definition
-from ._drivers import Evolution, LinearSystem, flux_density
+from ._drivers import Budget, LinearSystem, Rates, flux_density
+from ._equations import frozen
 from ._inputs.boundaries import Boundaries
 from ._inputs.bounds import checked_bounds
 from ._inputs.coefficients import Data, as_expression, coefficients, flag, scalar
@@ -25,6 +28,7 @@ from ._method.parameters import checked_overrides
 from ._method.stability import StabilityReport, stability_report
 from ._reconstruction import reconstruct
 from ._solvers import SolveInfo
+from ._time import Evolution, Species, Steps
 
 
 class NitscheVMSProblem:
@@ -276,14 +280,18 @@ class NitscheVMSProblem:
         end: Data,
         scheme: Any = None,
         capacity: Data = 1,
+        storage: Data = None,
         bounds: tuple[Data, Data] | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        budget: bool = False,
         progress: bool | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
-    ) -> Iterator[float]:
-        """Advance `u` and `t` to `end`, and yield the time after each step.
+    ) -> Steps:
+        """Advance `u` and `t` to `end`, and yield the time after each `dt`.
 
-        Irksome takes the steps, and must be imported at the top of the script. Between steps you
-        may change `dt`, `u` or any data. Data that hold `u` are solved for by Newton's method.
+        Between yields you may change `dt`, `u` or any data. Data that hold `u` are solved for.
+        Where the data hold a condition on `t`, the step is split there.
 
         Parameters
         ----------
@@ -292,26 +300,44 @@ class NitscheVMSProblem:
         t
             The Constant that stands for time in the data.
         dt
-            The step, as a number or a Constant. The last one is shortened to land on `end`.
+            The time between yields, as a number or a Constant. Without a tolerance it is the step.
+            The last one is shortened to land on `end`.
         scheme
-            One of Irksome's Runge-Kutta tableaux. The default is second order and L-stable.
+            One of Irksome's Runge-Kutta tableaux. The default is second order and L-stable, and
+            needs no Irksome.
         capacity
-            The positive factor of the time derivative, such as ρc_p, porosity or depth.
+            The positive factor of the time derivative, such as ρc_p, porosity or depth. In
+            conservative form the derivative is that of ``capacity * u``, unless it holds `u`.
+        storage
+            In place of `capacity`: the stored amount S, in `u`, `t` and any data, for ∂S/∂t.
         bounds
             ``(lower, upper)``. After each step, fluxes between neighbouring nodes bring `u` into
-            this range. They keep the integral of ``capacity * u``.
+            this range. They keep the stored amount.
+        rtol, atol
+            With either, the steps between the yields are chosen so that the estimate of each one's
+            error is below `atol`, or below `rtol` times the range of `u`.
+        budget
+            Keep a :class:`Budget`, as the attribute ``budget`` of what is returned.
         progress
             Show a progress bar. The default is to show one on a terminal.
         solver_parameters
-            PETSc's options. Naming a Krylov method or a preconditioner replaces ours.
+            Options for Firedrake's solver, which then takes the place of our Newton's method.
+            Naming a Krylov method or a preconditioner replaces ours.
 
         Raises
         ------
         ValueError, firedrake.ConvergenceError
             If a step cannot be taken. `u` and `t` are then those of the last good step.
         """
-        steps = Evolution(self._definition, u, t, dt, scheme, capacity, bounds, solver_parameters)
-        return steps.until(end, progress)
+        species = Species(self._definition, u, capacity, storage, bounds, atol)
+        evolution = Evolution([species], t, dt, scheme, rtol, budget, solver_parameters)
+        return evolution.until(end, progress, of=u)
+
+    def budget(self, phi_h: Expr) -> Budget:
+        """Return the balance of a steady solution, in rates. It is not recorded for adjoints."""
+        with self._output_of(phi_h) as phi:
+            rates = Rates(self._formulation, phi)
+            return rates.budget(self._finite(rates.now()))
 
     def diffusive_flux(self, phi_h: Expr, marker: Marker) -> float:
         r"""Return the integral of :math:`-\kappa\partial_n\phi` over `marker`; outward is positive.
@@ -339,14 +365,11 @@ class NitscheVMSProblem:
         :meth:`diffusive_flux`, with the weight 2πr if the problem is axisymmetric. Like any
         projection, it wiggles beside a jump in the data. It is not recorded for adjoints.
         """
-        self._definition.prepare()
         problem = self._formulation
-        phi = scalar("phi_h", phi_h, problem.V.mesh())
         region = problem.boundaries.markers.region("marker", marker)
-        density = flux_density(problem, phi, problem.boundaries.pieces_in(region))
-        if anywhere(problem.V.comm, ~np.isfinite(density.dat.data_ro)):
-            self._definition.values.blame()
-            raise not_finite("phi_h")
+        with self._output_of(phi_h) as phi:
+            density = flux_density(problem, phi, problem.boundaries.pieces_in(region))
+            self._finite(density.dat.data_ro)
         return density
 
     def reconstruct(self, phi: fd.Function) -> Expr:
@@ -373,15 +396,25 @@ class NitscheVMSProblem:
         return stability_report(self._formulation)
 
     def _flux(self, phi_h: Expr, marker: Marker, advective: bool) -> float:
-        self._definition.prepare()
         problem = self._formulation
         region = problem.boundaries.markers.region("marker", marker)
-        form = flux_form(problem, scalar("phi_h", phi_h, problem.V.mesh()), region, advective)
-        flux = 0.0 if form.empty() else fd.assemble(form)
-        if not np.isfinite(float(flux)):
+        with self._output_of(phi_h) as phi:
+            form = flux_form(problem, phi, region, advective)
+            return self._finite(0.0 if form.empty() else fd.assemble(frozen(form)))
+
+    @contextmanager
+    def _output_of(self, phi_h: Expr) -> Iterator[Expr]:
+        """Check a solution, and hold the data at the values that it was found for."""
+        phi = scalar("phi_h", phi_h, self._formulation.V.mesh())
+        with data_as_read(self._definition.moment, phi):
+            self._definition.prepare()
+            yield phi
+
+    def _finite(self, values: Any) -> Any:
+        if anywhere(self._formulation.V.comm, ~np.isfinite(np.asarray(values, float))):
             self._definition.values.blame()
             raise not_finite("phi_h")
-        return flux
+        return values
 
     @cached_property
     def _system(self) -> LinearSystem:

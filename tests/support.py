@@ -2,11 +2,20 @@
 
 import gc
 import os
+from functools import cache
 from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+import pytest
+from firedrake.adjoint import continue_annotation, pause_annotation, set_working_tape
 from firedrake.petsc import PETSc
+
+
+@cache
+def line(cells=20, degree=1):
+    """Return a space on the unit interval, to share. Tests must not move its mesh."""
+    return fd.FunctionSpace(fd.UnitIntervalMesh(cells), "CG", degree)
 
 
 def nodes(V):
@@ -63,3 +72,11 @@ def resident():
 def count(event):
     """Return how often PETSc has done something since its log began."""
     return PETSc.Log.Event(event).getPerfInfo()["count"]
+
+
+@pytest.fixture
+def tape():
+    with set_working_tape() as tape:
+        continue_annotation()
+        yield tape
+        pause_annotation()

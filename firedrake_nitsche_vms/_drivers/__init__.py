@@ -1,12 +1,11 @@
-"""Assemble a problem, hand it to a solver, and keep what has not changed.
+"""Assemble a steady, linear problem, hand it to a solver, and keep what has not changed.
 
-It offers `LinearSystem` for steady solves, with `configured` for the user's own options and `tape`
-for adjoints; `Evolution` for time, which takes its steps by `stages` and `limiter`; and
-`flux_density`.
+It offers `LinearSystem`, with `configured` for the user's own options; `flux_density`; and the
+`Budget` with its `Rates`.
 """
 
+from .budget import Budget, Rates, integrator
 from .density import flux_density
 from .steady import LinearSystem
-from .time import Evolution
 
-__all__ = ["Evolution", "LinearSystem", "flux_density"]
+__all__ = ["Budget", "LinearSystem", "Rates", "flux_density", "integrator"]

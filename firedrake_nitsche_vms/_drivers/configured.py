@@ -10,6 +10,7 @@ from ufl.classes import Form
 
 from .._common.parallel import anywhere
 from .._common.watch import Watch
+from .._equations import keep_matrix
 from .._solvers import Assembled, SolveInfo
 
 
@@ -34,9 +35,7 @@ class ConfiguredSolver:
     def solve(self, phi: fd.Function, check: Callable[[Assembled], None]) -> SolveInfo:
         """Solve into `phi`, and `check` each new matrix that has entries."""
         changed = self._watch.changed()
-        # Set per solve: with constant_jacobian=True, coarse multigrid levels would inherit the
-        # flag, and invalidate_jacobian() does not reach them.
-        self._problem._constant_jacobian = not changed
+        keep_matrix(self._problem, not changed)
         self._u.zero()
         self._solver.solve()
         snes = self._solver.snes

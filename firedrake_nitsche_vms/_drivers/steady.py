@@ -13,6 +13,7 @@ from .._checks.uniqueness import require_unique_solution
 from .._common.parallel import anywhere
 from .._common.watch import Watch
 from .._definition import Definition
+from .._equations import record_linear
 from .._inputs.coefficients import uniform_value
 from .._solvers import (
     Assembled,
@@ -25,7 +26,6 @@ from .._solvers import (
     solver_preset,
 )
 from .configured import ConfiguredSolver
-from .tape import record
 
 
 class LinearSystem:
@@ -61,7 +61,7 @@ class LinearSystem:
                 info = self._solve_configured(phi, options, prefix)
         if annotate_tape():
             options = solver_preset("automatic") if automatic else options
-            record(self._bilinear == self._linear, phi, options, prefix)
+            record_linear(self._bilinear, self._linear, phi, options, prefix)
         return phi, info
 
     def solve_balanced(self, bounds: Bounds) -> tuple[fd.Function, SolveInfo]:

@@ -29,6 +29,9 @@ REACH = 6
 GROUNDING = 1e-13
 #: A residual below this fraction of its row's terms is round-off.
 QUIET = 1e-13
+#: Nodes are released from their bounds in this many iterations only. A is no M-matrix, so a group
+#: of free nodes could wander across the mesh. Bounds and balance hold for either sign of p.
+RELEASING = 6
 MAX_ITERATIONS = 100
 
 
@@ -45,10 +48,11 @@ class TotalOutOfBounds(ValueError):
 
 
 class BalancedSolver:
-    """Bounded solves with one matrix."""
+    """Bounded solves with one matrix. The fluxes follow all its entries, or those in `links`."""
 
-    def __init__(self, matrix: Assembled, dimension: int) -> None:
+    def __init__(self, matrix: Assembled, dimension: int, links: Assembled | None = None) -> None:
         self.matrix, self._dimension, self._comm = matrix, dimension, matrix.comm
+        self._links = links or matrix
 
     def solve(self, b: np.ndarray, u: np.ndarray, bounds: Bounds) -> SolveInfo | None:
         """Turn the unbounded solution `u` into the bounded one. Return None if it already is."""
@@ -58,7 +62,7 @@ class BalancedSolver:
         if not anywhere(self._comm, violating):
             np.clip(u, *bounds, out=u)
             return None
-        self.require_room(b, u, bounds)
+        self._require_room(b, u, bounds)
         side = self._first_guess(u, bounds, violating, tolerance)
         working = np.zeros(u.size, bool)
 
@@ -72,6 +76,8 @@ class BalancedSolver:
             u[side == 0] += step[side == 0]
 
             released = (side * step < -tolerance) & (bounds[0] < bounds[1])
+            if iteration > RELEASING and anywhere(self._comm, side == 0):
+                released[:] = False
             caught = _beyond(u, bounds, tolerance)
             if anywhere(self._comm, released | (caught != 0)):
                 side = np.where(released, 0, side + caught)
@@ -87,7 +93,7 @@ class BalancedSolver:
             "too tight for the total; widen them, or leave out keep_balance."
         )
 
-    def require_room(self, b: np.ndarray, u: np.ndarray, bounds: Bounds) -> None:
+    def _require_room(self, b: np.ndarray, u: np.ndarray, bounds: Bounds) -> None:
         """Raise if Σ A u = Σ b for no u within the bounds. `u` gives the scale of round-off."""
         weights = self._column_sums
         counts = abs(weights) > QUIET * self.matrix.row_sizes
@@ -121,7 +127,8 @@ class BalancedSolver:
             A.matrix.diagonalScale(R=factors)
             factors.array = held[rows]
             W.matrix.diagonalScale(R=factors)
-            A.matrix.axpy(-1, W.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            same = self._links is self.matrix
+            A.matrix.axpy(-1, W.matrix, PETSc.Mat.Structure.SAME if same else None)
             factors.array = held[rows] * degrees * (1 + GROUNDING)
             A.matrix.setDiagonal(factors, PETSc.InsertMode.ADD_VALUES)
 
@@ -157,7 +164,7 @@ class BalancedSolver:
     @cached_property
     def _weights(self) -> Assembled:
         """|A_ij| + |A_ji|, the weights of S."""
-        A = self.matrix.matrix
+        A = self._links.matrix
         starts, columns, values = A.getValuesCSR()
         weights = PETSc.Mat().createAIJ(A.sizes, csr=(starts, columns, abs(values)), comm=A.comm)
         transposed = weights.transpose(PETSc.Mat())

@@ -3,25 +3,14 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake.adjoint import (
-    Control,
-    ReducedFunctional,
-    continue_annotation,
-    pause_annotation,
-    set_working_tape,
-    taylor_test,
-)
+from firedrake.adjoint import Control, ReducedFunctional, pause_annotation, taylor_test
+from pyadjoint import get_working_tape
+from support import line, tape  # noqa: F401
 
 from firedrake_nitsche_vms import NitscheProjector, NitscheVMSProblem
 from firedrake_nitsche_vms._solvers import automatic
 
-
-@pytest.fixture(autouse=True)
-def tape():
-    with set_working_tape() as tape:
-        continue_annotation()
-        yield tape
-        pause_annotation()
+pytestmark = pytest.mark.usefixtures("tape")
 
 
 def taylor_rates(V, velocity, diffusivity, model="augmented"):
@@ -100,7 +89,19 @@ def test_two_solves_with_a_real_control_and_users_options(square, V):
     assert taylor_test(functional, control, fd.Function(R, val=0.1)) > 1.9
 
 
-def test_only_the_solve_is_on_the_tape(square, V, tape):
+def test_two_solves_with_a_constant_that_changes_between_them():
+    f, kappa, J = fd.Function(line()).assign(1), fd.Constant(1), 0
+    problem = NitscheVMSProblem(line(), 0, kappa, f, dirichlet={1: 0})
+    for value in (1, 0.25):
+        kappa.assign(value)
+        phi = problem.solve()  # 1 / 2κ at the free end
+        J += fd.assemble(phi * fd.ds(2)) + problem.diffusive_flux(phi, 1)
+    functional = ReducedFunctional(J, Control(f))
+    assert functional(f) == pytest.approx(4.5)
+    assert functional.derivative().dat.data_ro.sum() == pytest.approx(4.5)
+
+
+def test_only_the_solve_is_on_the_tape(square, V):
     x, _ = fd.SpatialCoordinate(square)
     problem = NitscheVMSProblem(
         V, (1, 0.5), 1 + x, 1, dirichlet={"on_boundary": 0}, beta="coercive"
@@ -111,9 +112,9 @@ def test_only_the_solve_is_on_the_tape(square, V, tape):
         problem.solve(bounds=(0, 1))
     with pytest.raises(ValueError, match="f is NaN"):
         NitscheVMSProblem(V, (1, 0.5), 0.1, fd.ln(x - 0.5), dirichlet={"on_boundary": 0}).solve()
-    assert tape.get_blocks() == []
+    assert get_working_tape().get_blocks() == []
     assert np.isfinite(problem.solve().dat.data_ro).all()
-    assert len(tape.get_blocks()) == 1
+    assert len(get_working_tape().get_blocks()) == 1
 
 
 def shape_functional(mesh):

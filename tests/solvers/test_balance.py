@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from mesh_zoo import ZOO, whole_boundary
 from pytest_mpi import parallel_assert
-from support import distance, slope
+from support import distance, line, slope
 
 from firedrake_nitsche_vms import NitscheVMSProblem
 
@@ -38,6 +38,17 @@ def test_in_range_in_balance_and_sharper_in_few_iterations(name, P, cells):
     assert problem.last_solve.iterations < 17  # a reach of one neighbour needs 18
     errors = [fd.assemble(abs(phi - exact) * fd.dx(degree=8)) for phi in (free, bounded)]
     assert errors[1] < 0.95 * errors[0]
+
+
+@pytest.mark.parametrize("cells", [400, 5000])
+def test_reaction_layer_settles_in_few_iterations_on_any_mesh(cells):
+    problem = NitscheVMSProblem(
+        line(cells), 0, 1e-8 * (400 / cells) ** 2, reaction=1, dirichlet={1: 1}
+    )
+    phi = problem.solve(bounds=(0, 1), keep_balance=True)
+    assert phi.dat.data_ro.min() == 0
+    assert problem.last_solve.iterations < 15
+    assert problem.budget(phi).imbalance < 1e-9
 
 
 def test_any_units():

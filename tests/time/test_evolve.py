@@ -8,14 +8,6 @@ import firedrake as fd
 import irksome
 import numpy as np
 import pytest
-from firedrake.adjoint import (
-    Control,
-    ReducedFunctional,
-    continue_annotation,
-    pause_annotation,
-    set_working_tape,
-    taylor_test,
-)
 from firedrake.petsc import PETSc
 from pytest_mpi import parallel_assert
 from support import count, distance, resident, slope
@@ -59,6 +51,15 @@ def test_order_in_a_changing_flow(V, scheme, order, model):
     steps = [16, 32, 64]
     errors = [Wave(V, 1, model).error(1 / n, scheme=scheme) for n in steps]
     assert -slope(steps, errors) > order - 0.2
+
+
+def test_steps_are_a_generator(V):
+    steps = Wave(V).steps(0.25)
+    assert (iter(steps) is steps, next(steps), steps.send(None)) == (True, 0.25, 0.5)
+    steps.close()
+    assert list(steps) == []
+    with pytest.raises(AttributeError, match="budget=True"):
+        _ = steps.budget
 
 
 def test_lands_on_the_end_and_leaves_dt_alone(V):
@@ -141,72 +142,6 @@ def test_inflow_that_begins_later_warns(V):
     assert len([warning for warning in record if warning.category is UserWarning]) == 1
 
 
-def test_front_into_still_fluid_stays_in_range_and_keeps_what_entered():
-    V = fd.FunctionSpace(fd.UnitIntervalMesh(20), "CG", 1)
-    problem, t = NitscheVMSProblem(V, 1, 0.01, dirichlet={1: 1}), fd.Constant(0)
-    u, free, least = fd.Function(V), fd.Function(V), 0
-    steps = problem.evolve(u, t, 1e-4, end=0.01, bounds=(0, 1))
-    for step in range(100):
-        free.assign(u)
-        next(steps)
-        assert 0 <= u.dat.data_ro.min() <= u.dat.data_ro.max() <= 1
-        if step % 20 == 0:  # the same step without bounds
-            next(problem.evolve(free, fd.Constant(0), 1e-4, end=1))
-            least = min(least, free.dat.data_ro.min())
-            assert fd.assemble(u * fd.dx) == pytest.approx(fd.assemble(free * fd.dx), rel=1e-9)
-    assert least < -1e-3
-
-
-def test_excess_crosses_a_full_region_and_is_weighed_by_the_capacity():
-    mesh = fd.UnitIntervalMesh(100)
-    V, (x,) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
-    u = fd.Function(V).interpolate(fd.conditional(x < 0.05, 2, fd.conditional(x < 0.7, 1, 0.2)))
-    capacity = 1 + 4 * x
-    total = fd.assemble(capacity * u * fd.dx)
-    problem = NitscheVMSProblem(V, 0, 1e-12)
-    next(problem.evolve(u, fd.Constant(0), 1e-3, end=1, capacity=capacity, bounds=(0, 1)))
-    assert u.dat.data_ro.max() == 1
-    assert fd.assemble(capacity * u * fd.dx) == pytest.approx(total, rel=1e-9)
-
-
-def test_filling_and_flushing_with_long_steps_is_no_error_but_a_source_is():
-    V, inlet = fd.FunctionSpace(fd.UnitIntervalMesh(20), "CG", 1), fd.Constant(1)
-    problem, u = NitscheVMSProblem(V, 1, 0.01, dirichlet={1: inlet}), fd.Function(V)
-    for value in (1, 0):
-        inlet.assign(value)
-        list(problem.evolve(u, fd.Constant(0), 5, end=50, bounds=(0, 1)))
-        assert u.dat.data_ro == pytest.approx(value, abs=1e-6)
-    t = fd.Constant(0)
-    with pytest.raises(ValueError, match="cannot hold the total"):
-        list(NitscheVMSProblem(V, 0, 1, 1).evolve(u, t, 0.3, end=2, bounds=(0, 1)))
-    assert u.dat.data_ro == pytest.approx(0.9)
-
-
-def test_adjoint_follows_time_and_constants_that_change(V):
-    x, y = fd.SpatialCoordinate(V.mesh())
-    with set_working_tape():
-        continue_annotation()
-        try:
-            f, t, inlet, dt = (
-                fd.Function(V).assign(1),
-                fd.Constant(0),
-                fd.Constant(1),
-                fd.Constant(0.1),
-            )
-            problem = NitscheVMSProblem(V, (1 + t, 0), 0.01, f * t, dirichlet={1: inlet})
-            u, J = fd.Function(V), 0
-            with pytest.raises(ValueError, match="cannot be differentiated"):
-                problem.evolve(u, t, dt, end=1, bounds=(0, 1))
-            for time in problem.evolve(u, t, dt, end=0.35):
-                J += fd.assemble(u**2 * fd.dx)
-                inlet.assign(time), dt.assign(0.15)
-        finally:
-            pause_annotation()
-        functional = ReducedFunctional(J, Control(f))
-        assert functional(f) == pytest.approx(J, rel=1e-10)
-        assert taylor_test(functional, f, fd.Function(V).interpolate(1 + x * y)) > 1.9
-
-
 def test_restart_from_a_checkpoint(V, tmp_path):
     wave, path = Wave(V, 1), str(tmp_path / "state.h5")
     for time in wave.steps(0.125):
@@ -220,9 +155,10 @@ def test_restart_from_a_checkpoint(V, tmp_path):
     assert again.error(0.125) == pytest.approx(fd.errornorm(wave.exact, wave.u), rel=1e-8)
 
 
-def test_progress_bar_shows_if_asked():
+def test_progress_bar_shows_if_asked_and_irksome_is_not_needed():
     code = (
-        "import firedrake as fd, irksome, firedrake_nitsche_vms as nv;"
+        "import sys; sys.modules['irksome'] = None;"
+        "import firedrake as fd, firedrake_nitsche_vms as nv;"
         "V = fd.FunctionSpace(fd.UnitIntervalMesh(20), 'CG', 1);"
         "run = nv.NitscheVMSProblem(V, 1, 0.01, dirichlet={1: 1}).evolve;"
         "list(run(fd.Function(V), fd.Constant(0), 1, end=3));"
@@ -240,18 +176,6 @@ def python(code):
     )
 
 
-@pytest.mark.parametrize(
-    "start, message", [("sys.modules['irksome'] = None", "pip install irksome"), ("", "too late")]
-)
-def test_missing_or_late_irksome_is_explained(start, message):
-    code = (
-        f"import sys, firedrake as fd, firedrake_nitsche_vms as nv\n{start}\n"
-        "V = fd.FunctionSpace(fd.UnitIntervalMesh(20), 'CG', 1)\n"
-        "nv.NitscheVMSProblem(V, 1, 1).evolve(fd.Function(V), fd.Constant(0), 1, end=3)"
-    )
-    assert message in python(code).stderr.splitlines()[-1]
-
-
 def test_wrong_arguments_are_refused_at_the_call(V):
     wave = Wave(V)
     good = {"u": wave.u, "t": wave.t, "dt": 0.1, "end": 1}
@@ -263,6 +187,11 @@ def test_wrong_arguments_are_refused_at_the_call(V):
         ({"end": np.nan}, ValueError, "end is nan"),
         ({"scheme": "euler"}, TypeError, "Runge-Kutta tableaux"),
         ({"bounds": (1, 0)}, ValueError, "lower <= upper"),
+        ({"storage": wave.t}, ValueError, "does not hold u"),
+        ({"storage": wave.u, "capacity": 2}, ValueError, "not both"),
+        ({"rtol": -1}, ValueError, "positive tolerance"),
+        ({"rtol": 0}, ValueError, "both zero"),
+        ({"rtol": 0.1, "scheme": irksome.RadauIIA(2)}, ValueError, "default scheme"),
     ]:
         with pytest.raises(error, match=message):
             wave.problem.evolve(**good | change)

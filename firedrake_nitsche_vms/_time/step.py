@@ -1,0 +1,134 @@
+"""One step: tried off the tape, and then kept or taken back."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import annotate_tape, stop_annotating
+
+from .._common.copies import assign
+from .._common.moment import Moment
+from .._common.notices import warn
+from .._common.watch import Watch
+from .._equations import Equations
+from .ledger import Ledger
+from .limiter import Limiter
+from .schemes import Scheme
+from .stages import Stage, stages_for
+from .start import Start
+from .switches import Span
+
+#: Tells from the values before a step, and from its stages, whether it is accurate enough.
+Judge = Callable[[Sequence[np.ndarray], Sequence[Stage]], bool]
+
+
+class Stepper:
+    """Takes the fields and t across one span at a time."""
+
+    def __init__(
+        self,
+        start: Start,
+        scheme: Scheme,
+        bounds: Sequence[Any],
+        options: dict[str, Any],
+        budget: bool,
+    ) -> None:
+        self._start, self._taped = start, annotate_tape()
+        self._stages = stages_for(start, scheme, options)
+        bounded = Limiter.is_needed(start, bounds)
+        self._limiter = Limiter(start, bounds, scheme, options) if bounded else None
+        self.ledgers = {field.u: Ledger(field, start) for field in start.fields if budget}
+        self._wall_data = [] if scheme.ends_on_a_stage else self._watch_wall_data()
+
+    def take(self, span: Span, judge: Judge | None = None) -> bool:
+        """Take a step, unless `judge` refuses it. Then, or on an error, nothing has changed."""
+        start, kept = self._start, False
+        if annotate_tape() != self._taped:
+            raise ValueError("Recording was switched during evolve(); call it anew after that.")
+        before = self._values()
+        solutions: list[list[np.ndarray]] = []
+
+        def solve(equations: Equations) -> None:
+            equations.solve(persist=judge is None)
+            if self._taped:
+                solutions.append([u.dat.data_ro.copy() for u in equations.unknowns])
+
+        try:
+            with stop_annotating():
+                stages = self._attempt(span, solve, before)
+                if judge and not judge(before, stages):
+                    return False
+                self._limit_and_enter(span, stages)
+            kept = True
+        finally:
+            if self._taped or not kept:
+                self._write(before)
+                start.t.dat.data[:] = span.start
+        if self._taped:
+            self._stages.take(span, lambda equations: equations.record(solutions.pop(0)))
+        start.keep(start.state)
+        assign(start.t, span.end)
+        for field in start.fields:
+            field.definition.moment = Moment(field.u, start.t, span.end, span.time(1), start.state)
+        return True
+
+    def _attempt(self, span: Span, solve: Callable, before: list[np.ndarray]) -> list[Stage]:
+        try:
+            stages = self._stages.take(span, solve)
+        except fd.ConvergenceError as error:
+            self._write(before)
+            self._blame(span)
+            raise fd.ConvergenceError(
+                f"The step from t = {span.start:g} to {span.end:g} failed, and u and t are as they "
+                f"were before it. Try a smaller dt. {error}"
+            ) from error
+        if any([watch.changed() for watch in self._wall_data]):  # noqa: C419
+            self._wall_data = []
+            warn(
+                "The Dirichlet data move, and this scheme does not end on its last stage, so the "
+                "fluxes through those walls will be wrong. Leave out scheme, or take RadauIIA."
+            )
+        return stages
+
+    def _limit_and_enter(self, span: Span, stages: list[Stage]) -> None:
+        dropped = self._limiter.apply(span) if self._limiter else {}
+        if not self.ledgers:
+            return
+        result = self._values()
+        weighted: dict[fd.Function, list[np.ndarray]] = {u: [] for u in self.ledgers}
+        for stage in stages:
+            self._write(stage.values)
+            assign(self._start.t, stage.time)
+            for field in self._start.fields:
+                field.definition.update()
+                weighted[field.u].append(stage.weight * self.ledgers[field.u].rates())
+        self._write(result)
+        assign(self._start.t, span.time(1))
+        for u, ledger in self.ledgers.items():
+            ledger.enter(weighted[u], dropped.get(u, 0.0))
+
+    def _blame(self, span: Span) -> None:
+        """Raise for data that are not finite at the stage that failed, or at the end."""
+        for time in (float(self._start.t), span.time(1)):
+            assign(self._start.t, time)
+            for field in self._start.fields:
+                field.blame()
+
+    def _watch_wall_data(self) -> list[Watch]:
+        watches = [
+            Watch(field.problem.V.mesh(), condition.value)
+            for field in self._start.fields
+            for condition in field.problem.boundaries.dirichlet
+        ]
+        for watch in watches:
+            watch.changed()
+            watch.accept()
+        return watches
+
+    def _values(self) -> list[np.ndarray]:
+        return [u.dat.data_ro.copy() for u in self._start.unknowns]
+
+    def _write(self, values: Sequence[np.ndarray]) -> None:
+        for u, part in zip(self._start.unknowns, values, strict=True):
+            u.dat.data_wo[:] = part
