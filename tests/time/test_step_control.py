@@ -1,0 +1,105 @@
+"""Switches in the data, and steps that are chosen for a tolerance."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from pytest_mpi import parallel_assert
+from support import line
+
+from firedrake_nitsche_vms import NitscheVMSProblem
+from firedrake_nitsche_vms._time.step import Stepper
+from firedrake_nitsche_vms._time.switches import Span, Switches
+
+
+@pytest.fixture
+def tries(monkeypatch):
+    spans, take = [], Stepper.take
+    monkeypatch.setattr(Stepper, "take", lambda *args: spans.append(args[1]) or take(*args))
+    return spans
+
+
+def test_pulse_is_found_whatever_the_step():
+    t, u = fd.Constant(0), fd.Function(line())
+    tank = NitscheVMSProblem(line(), 0, 1, fd.conditional(fd.And(t > 100, t < 105), 1, 0))
+    for dt in (20, 15, 7, 5, 210):
+        times = list(tank.evolve(u.zero(), t.assign(0), dt, end=210))
+        assert times == pytest.approx([*np.arange(dt, 210, dt), 210])
+        assert u.dat.data_ro == pytest.approx(5, rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    "datum, switches",
+    [
+        (lambda t, x: fd.conditional((t - 7.01) ** 2 < 1e-6, x, 0), [7.009, 7.011]),
+        (lambda t, x: fd.conditional(abs(t - 3.3) < 1e-4, 1, 0), [3.2999, 3.3, 3.3001]),
+        (lambda t, x: fd.conditional(fd.sin(t) > np.cos(1e-3), 1, 0),
+         [np.pi / 2 - 1e-3, np.pi / 2 + 1e-3, 2.5 * np.pi - 1e-3, 2.5 * np.pi + 1e-3]),
+        (lambda t, x: fd.conditional(fd.And(x < 0.5, t <= fd.Constant((2, 4))[1]), 1, 0), [4]),
+        (lambda t, x: fd.sign(fd.cos(t / 2)) * fd.min_value(t, 1), [1, np.pi, 3 * np.pi]),
+        (lambda t, x: fd.conditional(x < t, 1, 0), []),
+    ],
+)  # fmt: skip
+def test_kinds_of_switch(datum, switches):
+    t = fd.Constant(0)
+    spans = Switches([datum(t, fd.SpatialCoordinate(line().mesh())[0])], t).cut(Span(0, 10, 10))
+    assert [span.end for span in spans] == pytest.approx([*switches, 10], rel=1e-11)
+
+
+def test_flux_at_a_switch_is_that_just_before_it(tries):
+    t, u, off = fd.Constant(0), fd.Function(line()), fd.Constant(0)
+    problem = NitscheVMSProblem(line(), 0, 1, dirichlet={1: fd.conditional(t < off, 1, 0)})
+    for end in (0.3, 0.8, 0.5):  # sums of 0.1 lie just above, just below and on these
+        fluxes = []
+        for switch in (end, 9):
+            off.assign(switch), tries.clear()
+            for time in problem.evolve(u.zero(), t.assign(0), 0.1, end=1):
+                assert float(t) == time
+                if abs(time - end) < 0.01:
+                    fluxes.append(problem.diffusive_flux(u, 1))
+            assert len(tries) == 10
+        assert fluxes[0] == pytest.approx(fluxes[1], rel=1e-9)
+
+
+@pytest.mark.parallel([1, 2])
+def test_flux_into_a_wall_that_is_switched_on_in_any_units(tries):
+    V = fd.FunctionSpace(fd.IntervalMesh(400, 10), "CG", 2)
+    t, u, kappa, wall = fd.Constant(0), fd.Function(V), fd.Constant(1), fd.Constant(1)
+    problem = NitscheVMSProblem(V, 0, kappa, dirichlet={1: wall})
+    counts = []
+    for second, zero, rise in [(1, 0, 1), (1e9, 300, 2), (1e-7, 0, 1e-12)]:
+        kappa.assign(1 / second), wall.assign(zero + rise), tries.clear()
+        for time in problem.evolve(u.assign(zero), t.assign(0), second / 4, end=second, rtol=1e-3):
+            flux = -problem.diffusive_flux(u, 1) * second / rise
+            parallel_assert(abs(flux * np.sqrt(np.pi * time / second) - 1) < 0.003)
+        counts.append(len(tries))
+    parallel_assert(max(counts) <= min(counts) + 2 < 150, str(counts))
+
+
+def test_six_decades_of_time(tries):
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(400), "CG", 2)
+    V.mesh().coordinates.dat.data[:] = 300 * V.mesh().coordinates.dat.data_ro ** 3
+    t, dt, u = fd.Constant(0), fd.Constant(1e-3), fd.Function(V)
+    problem = NitscheVMSProblem(V, 0, fd.Constant(1), dirichlet={1: fd.Constant(1)})
+    for time in problem.evolve(u, t, dt, end=1e3, rtol=1e-3):
+        assert -problem.diffusive_flux(u, 1) == pytest.approx((np.pi * time) ** -0.5, rel=0.003)
+        dt.assign(9 * time)
+    assert len(tries) < 300
+
+
+def test_error_follows_the_tolerance_and_a_blow_up_is_an_error():
+    t, u = fd.Constant(0), fd.Function(line())
+    tank = NitscheVMSProblem(line(), 0, 1e-3, u**2)  # u = 1 / (1 − t)
+    errors = []
+    for options in ({"rtol": 1e-2}, {"rtol": 1e-3}, {"atol": 1e-3}):
+        assert list(tank.evolve(u.assign(1), t.assign(0), 0.8, end=0.8, **options)) == [0.8]
+        errors.append(abs(u.dat.data_ro / 5 - 1).max())
+    assert max(errors[1:]) < min(2e-3, errors[0] / 3)
+    with pytest.raises(fd.ConvergenceError, match="blow up"):
+        list(tank.evolve(u, t, 1, end=2, rtol=0.1))
+    assert float(t) == pytest.approx(1, abs=0.02)
+
+
+def test_start_from_rest_with_a_source_that_grows():
+    t, u = fd.Constant(0), fd.Function(line())
+    list(NitscheVMSProblem(line(), 0, 1, 4 * t**3).evolve(u, t, 1, end=1, rtol=1e-3))
+    assert u.dat.data_ro == pytest.approx(1, rel=1e-3)
