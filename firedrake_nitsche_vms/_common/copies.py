@@ -6,7 +6,7 @@ from typing import TypeAlias
 import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
-from pyadjoint import stop_annotating
+from pyadjoint import annotate_tape, stop_annotating
 
 Input: TypeAlias = fd.Function | fd.Constant
 
@@ -44,6 +44,9 @@ def assign(target: Input, value: Input | ArrayLike) -> None:
     """Assign to a Function, on the tape if that runs, or to a Constant, which never is."""
     if isinstance(target, fd.Function):
         target.assign(value)
+        if annotate_tape():
+            # Firedrake lets a copy borrow its source's checkpoint, which a schedule may clear.
+            target.block_variable.save_output(overwrite=True)
     else:
         target.dat.data[:] = value.dat.data_ro if isinstance(value, fd.Constant) else value
 

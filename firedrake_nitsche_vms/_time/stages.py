@@ -43,7 +43,7 @@ class Stages:
 
     def take(self, span: Span, solve: Solve) -> list[Stage]:
         """Take the fields across `span`, and leave t at the time of the data at its end."""
-        self._start.keep(self._unknowns)
+        self._start.open()
         stages = self._solve_stages(span, solve)
         assign(self._t, span.time(1))
         if not self._scheme.ends_on_a_stage or not self._scheme.is_diagonal:

@@ -1,9 +1,14 @@
 """The state from which a step starts: the fields, and the data of their storage as they were."""
 
+import math
 from collections.abc import Iterable, Sequence
+
+import firedrake as fd
+from pyadjoint import annotate_tape, get_working_tape
 
 from .._common.copies import Input, assign, copies_of, differ
 from .._common.moment import Moment
+from .._common.notices import warn
 from .._common.parallel import anywhere
 from .._common.watch import inputs
 from .storage import Storage
@@ -34,6 +39,32 @@ class Start:
         """Copy the present values of these items."""
         for item in items:
             assign(self.state[item], item)
+
+    def open(self) -> None:
+        """Copy the fields, for a step that starts now."""
+        if annotate_tape():
+            self._suit_a_checkpoint_schedule()
+        self.keep(self.unknowns)
+
+    def _suit_a_checkpoint_schedule(self) -> None:
+        """Revolve clears what earlier steps of the tape made before it reverses the present one.
+
+        A derivative at such a value would be taken at the last one. So we use only new copies.
+        """
+        for item, copy in self.state.items():
+            if item not in set(self.unknowns) and isinstance(copy, fd.Function):
+                assign(copy, copy.copy(deepcopy=True))
+        tape = get_working_tape()
+        used = [u.block_variable for u in self.unknowns]
+        if tape.latest_checkpoint < math.inf and any(
+            0 <= variable.creation_timestep < variable.last_use == tape.latest_timestep
+            for variable in used
+        ):
+            warn(
+                "The solution of one step of the tape is used in the next, where a checkpoint "
+                "schedule can make the gradient wrong. Loop over tape.timestepper(iter(range(n))), "
+                "and call next(steps) first."
+            )
 
     def restore(self) -> None:
         """Give the fields their values from the start, behind the back of the tape."""

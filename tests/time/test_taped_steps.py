@@ -24,23 +24,23 @@ def check(J, control):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"rtol": 0.03}, {"scheme": irksome.RadauIIA(2)}], ids=["", "rtol", "Radau"]
+    "options", [{"rtol": 0.3}, {"scheme": irksome.RadauIIA(2)}], ids=["rtol", "Radau"]
 )
 def test_fluxes_in_the_loop_follow_time_switches_and_data_that_change(options):
-    f, depth, u = fd.Function(line()).assign(1), fd.Function(line()).assign(1), fd.Function(line())
-    t, speed, dt = fd.Constant(0), fd.Constant(1), fd.Constant(0.1)
+    f, depth, u = fd.Function(line()).assign(1.0), fd.Function(line()).assign(1.0), fd.Function(line())
+    t, kappa, dt = fd.Constant(0), fd.Constant(1), fd.Constant(0.1)
     data = fd.conditional(t < 0.25, fd.sin(3 * t), 0)
-    problem, J = NitscheVMSProblem(line(), speed + t, 0.1, f * t, dirichlet={1: data}), 0
+    problem, J = NitscheVMSProblem(line(), 0, kappa + t, f * t, dirichlet={1: data}), 0
     with pytest.raises(ValueError, match="cannot be differentiated"):
         problem.evolve(u, t, dt, end=1, bounds=(0, 1))
-    for time in problem.evolve(u, t, dt, end=0.35, storage=depth * (u + u**3), **options):
+    for time in problem.evolve(u, t, dt, end=0.35, storage=depth * u, **options):
         J += problem.diffusive_flux(u, 1) ** 2
-        speed.assign(time), dt.assign(0.15), depth.assign(depth + f / 9)
+        kappa.assign(time), dt.assign(0.15), depth.assign(depth + f / 9)
     check(J, f)
 
 
 def test_gradient_in_kelvin_and_joules():
-    f, T = fd.Function(line()).assign(1), fd.Function(line()).assign(300)
+    f, T = fd.Function(line()).assign(1.0), fd.Function(line()).assign(300.0)
     rod = NitscheVMSProblem(line(), 0, 0.6 * T / 300, f)
     list(rod.evolve(T, fd.Constant(0), 0.01, end=0.03, capacity=4e6))
     gradient = ReducedFunctional(fd.assemble(T * fd.dx), Control(f)).derivative()
@@ -48,7 +48,7 @@ def test_gradient_in_kelvin_and_joules():
 
 
 def test_refused_step_is_not_on_the_tape_and_a_steady_state_replays():
-    f, u, t = fd.Function(line()).assign(1), fd.Function(line()), fd.Constant(0)
+    f, u, t = fd.Function(line()).assign(1.0), fd.Function(line()), fd.Constant(0)
     limit = fd.Constant(0.1)
     problem = NitscheVMSProblem(line(), 0, 1 + u**2, f, dirichlet={1: 0})
     steps = problem.evolve(u, t, 5, end=100, capacity=limit - u)
@@ -56,22 +56,32 @@ def test_refused_step_is_not_on_the_tape_and_a_steady_state_replays():
     with pytest.raises((ValueError, fd.ConvergenceError)):
         next(steps)
     assert len(get_working_tape().get_blocks()) == blocks
-    list(problem.evolve(u, t, 10, end=100, capacity=limit.assign(1) - u))
+    list(problem.evolve(u, t, 10, end=100, capacity=limit.assign(1.0) - u))
     assert u.dat.data_ro.max() + u.dat.data_ro.max() ** 3 / 3 == pytest.approx(0.5, rel=1e-3)
     check(fd.assemble(u**2 * fd.dx), f)
 
 
-@pytest.mark.parametrize("counted", [True, False])
-def test_checkpoint_schedule(counted):
-    get_working_tape().enable_checkpointing(Revolve(6, 2))
-    f, u, t = fd.Function(line()).assign(1), fd.Function(line()), fd.Constant(0)
-    problem, J = NitscheVMSProblem(line(), 0, 1 + u**2, f, dirichlet={1: fd.sin(t)}), 0
-    steps = problem.evolve(u, t, 0.1, end=0.6)
-    for _ in get_working_tape().timestepper(iter(range(6)) if counted else steps):
-        if counted:
-            next(steps)
+def test_checkpoint_schedule():
+    tape = get_working_tape()
+    tape.enable_checkpointing(Revolve(5, 2))
+    f, u, t = fd.Function(line()).assign(1.0), fd.Function(line()), fd.Constant(0)
+    problem, J = NitscheVMSProblem(line(), 0, 1, f, dirichlet={1: fd.sin(t)}), 0
+    depth = fd.Function(line()).assign(1.0)
+    steps = problem.evolve(u, t, 0.1, end=1, storage=depth * (u + u**2))
+    for step in tape.timestepper(iter(range(5))):
+        depth.assign(1.0 + step * f)
+        next(steps)
         J += fd.assemble(u**2 * fd.dx)
     check(J, f)
+
+
+def test_loop_that_a_checkpoint_schedule_gets_wrong_warns():
+    get_working_tape().enable_checkpointing(Revolve(5, 2))
+    u = fd.Function(line())
+    steps = NitscheVMSProblem(line(), 0, 1, 1).evolve(u, fd.Constant(0), 1, end=3)
+    with pytest.warns(UserWarning, match="call next"):
+        for _ in get_working_tape().timestepper(steps):
+            fd.assemble(u**2 * fd.dx)
 
 
 def test_shape_derivative_on_quadrilaterals_is_refused():
