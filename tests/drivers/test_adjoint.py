@@ -90,9 +90,9 @@ def test_two_solves_with_a_real_control_and_users_options(square, V):
 
 
 def test_two_solves_with_a_constant_that_changes_between_them():
-    f, kappa, J = fd.Function(line()).assign(1), fd.Constant(1), 0
+    f, kappa, J = fd.Function(line()).assign(1.0), fd.Constant(1), 0
     problem = NitscheVMSProblem(line(), 0, kappa, f, dirichlet={1: 0})
-    for value in (1, 0.25):
+    for value in (1.0, 0.25):
         kappa.assign(value)
         phi = problem.solve()  # 1 / 2κ at the free end
         J += fd.assemble(phi * fd.ds(2)) + problem.diffusive_flux(phi, 1)

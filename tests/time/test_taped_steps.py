@@ -69,7 +69,7 @@ def test_checkpoint_schedule():
     depth = fd.Function(line()).assign(1.0)
     steps = problem.evolve(u, t, 0.1, end=1, storage=depth * (u + u**2))
     for step in tape.timestepper(iter(range(5))):
-        depth.assign(1.0 + step * f)
+        depth.assign(1.0 + (step + 1) * f)
         next(steps)
         J += fd.assemble(u**2 * fd.dx)
     check(J, f)
