@@ -2,6 +2,7 @@
 
 import absorbing_sphere
 import bent_channel
+import breakthrough
 import circular_hole
 import double_glazing
 import flow_cell
@@ -49,6 +50,14 @@ def test_flow_cell_against_leveque():
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_absorbing_sphere_against_pypesh():
     assert absorbing_sphere.main() == pytest.approx({1e2: 3.396, 1e3: 6.724, 1e4: 13.93}, rel=0.02)
+
+
+def test_breakthrough_against_ogata_and_banks_and_the_feed():
+    demo = breakthrough
+    error, budget = demo.main()
+    assert error < 2e-3
+    assert -budget.outflow(demo.INLET) == pytest.approx(demo.DARCY * demo.FEED * demo.PULSE)
+    assert budget.imbalance < 1e-10
 
 
 def test_circular_hole():
