@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import firedrake as fd
 from ufl.classes import Expr
 
+from ._checks.fluxes import FluxWarnings
 from ._checks.leaks import LeakWarnings
 from ._checks.values import ValueChecks, data_of
 from ._common.moment import Moment
@@ -48,6 +49,7 @@ class Definition:
         self.data = list(data_of(self.formulation, given.overrides))
         self.values = ValueChecks(measures, self.data)
         self.leaks = LeakWarnings(self.formulation)
+        self.flux_warnings = FluxWarnings(self.formulation)
         self.moment: Moment | None = None  # set by each time step
 
     def enriched(self, extra: int) -> "Definition":

@@ -26,6 +26,7 @@ from ._inputs.spaces import function_in, lagrange_space
 from ._method.fluxes import flux_form
 from ._method.parameters import checked_overrides
 from ._method.stability import StabilityReport, stability_report
+from ._method.thickness import layer_thickness
 from ._reconstruction import reconstruct
 from ._solvers import SolveInfo
 from ._time import Evolution, Species, Steps
@@ -343,10 +344,16 @@ class NitscheVMSProblem:
         r"""Return the integral of :math:`-\kappa\partial_n\phi` over `marker`; outward is positive.
 
         On a Dirichlet boundary this is the paper's improved flux. Where the flow leaves, it is
-        accurate even if the mesh misses the layer. Along a wall that is parallel to the flow, and
-        in a reaction layer, the mesh must resolve the layer: coarse meshes were off by up to 36%
-        and by a factor of 8. The fitted model mends the second. On other boundaries the flux
-        follows from the condition.
+        accurate even if the mesh misses the layer. Along a wall that is parallel to the flow, the
+        cells must show the layer, or the flux can be off by orders of magnitude: see
+        :func:`layered_mesh`. So must they in a reaction layer, unless the model is ``"fitted"``.
+        On other boundaries the flux follows from the condition.
+
+        Warns
+        -----
+        UserWarning
+            Once for each marker, if its cells are too thick for its layer, or if the divergence of
+            a computed velocity spoils the flux. So do :meth:`total_flux` and :meth:`flux_density`.
         """
         return self._flux(phi_h, marker, advective=False)
 
@@ -370,7 +377,19 @@ class NitscheVMSProblem:
         with self._output_of(phi_h) as phi:
             density = flux_density(problem, phi, problem.boundaries.pieces_in(region))
             self._finite(density.dat.data_ro)
+            self._definition.flux_warnings.check(phi, region)
         return density
+
+    def layer_thickness(self, marker: Marker) -> float:
+        r"""Return a ``thickness`` for :func:`layered_mesh` that shows the layer on `marker`.
+
+        It follows from the present ``a``, ``kappa`` and ``reaction``, without a solve, and covers
+        shear, slip, stagnation, suction and reaction. It errs on the thin side. After a sudden
+        start, take the lesser of this and :math:`\sqrt{\kappa\,\Delta t}`.
+        """
+        self._definition.values.before_use()
+        problem = self._formulation
+        return layer_thickness(problem, problem.boundaries.markers.region("marker", marker))
 
     def reconstruct(self, phi: fd.Function) -> Expr:
         """Return a solution of the fitted model with its boundary layers, as a UFL expression.
@@ -400,7 +419,9 @@ class NitscheVMSProblem:
         region = problem.boundaries.markers.region("marker", marker)
         with self._output_of(phi_h) as phi:
             form = flux_form(problem, phi, region, advective)
-            return self._finite(0.0 if form.empty() else fd.assemble(frozen(form)))
+            flux = self._finite(0.0 if form.empty() else fd.assemble(frozen(form)))
+            self._definition.flux_warnings.check(phi, region, float(flux), advective)
+        return flux
 
     @contextmanager
     def _output_of(self, phi_h: Expr) -> Iterator[Expr]:
