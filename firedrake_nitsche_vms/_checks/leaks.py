@@ -16,12 +16,11 @@ from .._common.notices import warn
 from .._common.parallel import anywhere, value_range
 from .._common.watch import Watch
 from .._inputs.boundaries import Piece
-from .._inputs.coefficients import uniform_value
 from .._inputs.colouring import Colouring
-from .._inputs.facets import facet_nodes
 from .._inputs.markers import Patch, union
 from .._method import terms
 from .._method.formulation import Formulation
+from .sampling import SampledFlow
 
 #: A normal velocity below this fraction of the flow's own speed is round-off.
 ROUND_OFF = 1e-8
@@ -93,6 +92,7 @@ class LeakWarnings:
     def __init__(self, problem: Formulation) -> None:
         self._problem, self._mesh = problem, problem.V.mesh()
         self._assemblers: dict[str, Any] = {}
+        self._flows: dict[str, SampledFlow] = {}
         self._warned: set[Suspect] = set()
 
     @no_annotations
@@ -137,7 +137,7 @@ class LeakWarnings:
         """Yield what crosses each suspect that may yet deserve a warning."""
         for colour in self._colours:
             unwarned = [suspect for suspect in colour if suspect not in self._warned]
-            if self._plainly_harmless(unwarned):
+            if all(self._plainly_harmless(unwarned, wall) for wall in (False, True)):
                 continue
             by_vertex = self._integrals(self._on_facets, union(s.patch for s in colour))
             for suspect in unwarned:
@@ -175,19 +175,24 @@ class LeakWarnings:
             )
         return None
 
-    def _plainly_harmless(self, suspects: list[Suspect]) -> bool:
-        """Return whether a uniform flow is seen to cross none of these. This needs no kernel."""
-        a = uniform_value(self._problem.data.a)
-        if a is None:
-            return not suspects
-        for wall in sorted({suspect.piece.wall for suspect in suspects}):
-            patch = union(suspect.patch for suspect in suspects if suspect.piece.wall == wall)
+    def _plainly_harmless(self, suspects: list[Suspect], wall: bool) -> bool:
+        """Return whether the flow is seen to cross none of the walls, or to enter none of the rest.
+
+        This needs no kernel.
+        """
+        patch = union(suspect.patch for suspect in suspects if suspect.piece.wall == wall)
+        if not patch:
+            return True
+        if str(patch) not in self._flows:
             mask = self._problem.boundaries.markers.mask(patch)
-            a_n = facet_nodes(self._problem.V, mask).normal @ a
-            crossing = abs(a_n) if wall else -a_n
-            if anywhere(self._mesh.comm, crossing > ROUND_OFF * np.linalg.norm(a)):
-                return False
-        return True
+            self._flows[str(patch)] = SampledFlow(self._problem.V, self._problem.data.a, mask)
+        if (samples := self._flows[str(patch)].samples()) is None:
+            return False
+        (a, n), comm = samples, self._mesh.comm
+        if anywhere(comm, ~np.isfinite(a)):
+            return False
+        a_n, speed = (a * n).sum(axis=1), value_range(comm, abs(a))[1]
+        return not anywhere(comm, (abs(a_n) if wall else -a_n) > ROUND_OFF * speed)
 
     @cached_property
     def _on_facets(self) -> list[Expr]:

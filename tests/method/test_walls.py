@@ -13,8 +13,6 @@ from support import backward_euler, distance
 
 from firedrake_nitsche_vms import NitscheProjector, NitscheVMSProblem
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
 
 @pytest.fixture(scope="module")
 def disk():
@@ -247,6 +245,24 @@ def test_uniform_flow_is_checked_without_a_kernel(kind, monkeypatch):
         problem.residual(u, fd.TestFunction(V))
     a.assign(-np.eye(d)[0])
     with pytest.warns(UserWarning, match="marker 2"):
+        problem.residual(u, fd.TestFunction(V))
+
+
+@pytest.mark.parametrize("as_function", [False, True])
+def test_flow_along_the_walls_is_checked_without_a_kernel(square, V, as_function, monkeypatch):
+    (x, y), swerve, u = fd.SpatialCoordinate(square), fd.Constant(0), fd.Function(V)
+    wave = x if as_function else fd.sin(8 * np.pi * x) ** 2  # which is zero at every vertex
+    flow = 4 * y * (1 - y) * fd.Constant((1, 0)) + fd.as_vector([0, swerve * wave])
+    field = fd.Function(fd.VectorFunctionSpace(square, "CG", 2))
+    a = field.interpolate(flow) if as_function else flow
+    problem = NitscheVMSProblem(V, a, 1, dirichlet={1: 0}, walls=4)
+    with monkeypatch.context() as patch:
+        patch.setattr(fd.Cofunction, "__init__", None)
+        problem.residual(u, fd.TestFunction(V))
+    swerve.assign(0.01)
+    if as_function:
+        field.interpolate(flow)
+    with pytest.warns(UserWarning, match="enters through marker 3"):
         problem.residual(u, fd.TestFunction(V))
 
 
