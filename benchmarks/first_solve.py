@@ -20,10 +20,10 @@ def box(dimension: int) -> fd.MeshGeometry:
 
 
 def channel(mesh: fd.MeshGeometry, flow: str) -> methods.Case:
-    """Return a flow along x, which is "uniform" or "parabolic"."""
-    _, y, *rest = fd.SpatialCoordinate(mesh)
-    along = fd.Constant([1, 0] + [0] * len(rest))
-    a = along if flow == "uniform" else 4 * y * (1 - y) * along
+    """Return a flow along x: "uniform", or "wavy", whose check for leaks needs kernels."""
+    x, y, *rest = fd.SpatialCoordinate(mesh)
+    wavy = fd.as_vector([4 * y * (1 - y), 0.01 * fd.sin(8 * x)] + [0] * len(rest))
+    a = fd.Constant([1, 0] + [0] * len(rest)) if flow == "uniform" else wavy
     V = fd.FunctionSpace(mesh, "CG", 2)
     return methods.Case(V, a, fd.Constant(1e-3), fd.Constant(1), fd.Constant(0))
 

@@ -201,6 +201,32 @@ def ratios(scale: float) -> list[Row]:
     return rows
 
 
+def first_solve(scale: float) -> list[Row]:
+    """A script's first answer, with empty caches"""
+
+    def seconds(**orders: object) -> float:
+        with tempfile.TemporaryDirectory() as cache:
+            (result,) = launch("first_solve", 1, cache, **orders)
+        return result["seconds"]
+
+    rows = []
+    for d in (2, 3):
+        pairs = {
+            f"{flow} flow, against strong SUPG": [
+                seconds(dimension=d, flow=flow, method=method) for method in ("ours", "SUPG")
+            ]
+            for flow in ("uniform", "wavy")
+        }
+        pairs["twenty markers against four"] = [
+            seconds(dimension=d, flow="wavy", markers=count) for count in (20, 4)
+        ]
+        for name, (first, second) in pairs.items():
+            rows.append(
+                {"case": f"{d}D, {name}", "first": first, "second": second, "ratio": first / second}
+            )
+    return rows
+
+
 def peer(scale: float) -> list[Row]:
     """Against NGSolve"""
     if not find_spec("ngsolve"):
@@ -252,5 +278,6 @@ def cost(runs: list[Row], key: str, target: float) -> str:
 
 
 SPEED = (open_flows, curved_flow, fresh_mesh, hard_flows, cube, closed_flows, new_matrix, ratios)
+COLD = (first_solve,)
 OTHERS = (ranks, peer, steps, bounds, accuracy, round_body, error_control, reliability)
-SECTIONS = {section.__name__: section for section in SPEED + OTHERS}
+SECTIONS = {section.__name__: section for section in SPEED + COLD + OTHERS}
