@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+import warnings
 from collections.abc import Callable
 
 import firedrake as fd
@@ -69,8 +70,10 @@ def heated_strips(case: methods.Case, strips: list[int]) -> None:
         case.V, case.a, case.kappa, dirichlet=dirichlet, walls=tuple(strips), outlets=OUTLET
     )
     phi = problem.solve()
-    for strip in strips:
-        problem.diffusive_flux(phi, strip)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The cells at marker")  # the mesh is coarse on purpose
+        for strip in strips:
+            problem.diffusive_flux(phi, strip)
 
 
 def main(dimension: int, flow: str, method: str = "ours", markers: int = 0) -> None:

@@ -15,7 +15,9 @@ from firedrake.assemble import get_assembler
 from .._common.parallel import anywhere, value_range
 from .._inputs.boundaries import Piece
 from .._inputs.coefficients import uniform_value
+from .._inputs.colouring import Colouring, is_sum_of_ids
 from .._inputs.facets import facet_nodes
+from .._inputs.joining import weighted
 from .._method import terms
 from .._method.fluxes import diffusive_density
 from .._method.formulation import Formulation
@@ -72,12 +74,14 @@ class WallGauge:
 
     @cached_property
     def _assembler(self) -> Any:
-        problem, piece = self._problem, self._piece
+        problem, piece, weight = self._problem, self._piece, 1
+        if len(piece.patch) == 1 and is_sum_of_ids(piece.patch):  # one form for many markers
+            ((piece, weight),) = weighted(problem.boundaries, (*piece.patch,), Colouring(problem.V))
         flux = diffusive_density(problem, piece, self._phi)
         mismatch = flux + terms.conormal_derivative(self._phi, problem.data, problem.n)
         integrands = [flux, mismatch, trace_constant(problem.V), piece.condition.transfer]
         integrand = by_vertex(problem, integrands + flow_integrands(problem, piece))
-        return get_assembler(problem.measures.boundary(integrand, piece.patch))
+        return get_assembler(problem.measures.boundary(weight * integrand, piece.patch))
 
     def _plainly_covered(self) -> bool:
         """Return whether uniform data are seen to make only known layers. This needs no kernel."""
