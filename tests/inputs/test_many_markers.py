@@ -35,7 +35,8 @@ def test_each_marker_keeps_its_condition_and_its_flux():
     with fd.assemble(F).dat.vec_ro as residual:
         assert residual.norm() < 1e-11
     expected = fd.assemble(bottom * fd.ds(14))
-    assert problem.diffusive_flux(phi, 14) == pytest.approx(expected, rel=1e-11)
+    with pytest.warns(UserWarning, match="marker 14 are too thick"):  # the data jump beside it
+        assert problem.diffusive_flux(phi, 14) == pytest.approx(expected, rel=1e-11)
     assert problem.diffusive_flux(phi, 22) == pytest.approx(-5 / 6)
 
 
