@@ -1,5 +1,5 @@
 """Checks that need the values of the data, and so run again when these change.
 
-`values` raises for NaN and wrong signs, `leaks` warns of flow through the boundary, by `sampling` it
-where it can, and `uniqueness` reads the assembled matrix.
+`values` raises for NaN and wrong signs, `leaks` warns of flow through the boundary, by `sampling`
+it where it can, and `uniqueness` reads the assembled matrix.
 """

@@ -94,9 +94,7 @@ def test_twenty_markers_need_no_more_kernels_than_four(monkeypatch):
         mesh = in_strips(fd.UnitSquareMesh(10, 2), strips)
         with monkeypatch.context() as patch:
             patch.setattr(fd.tsfc_interface, "compile_form", spy)
-            heated_strips(
-                replace(channel(mesh, "wavy"), V=fd.FunctionSpace(mesh, "CG", 1)), strips
-            )
+            heated_strips(replace(channel(mesh, "wavy"), V=fd.FunctionSpace(mesh, "CG", 1)), strips)
         counts.append(sum(map(len, kernels.values())))
         kernels.clear()
     assert 0 < counts[1] <= counts[0]
