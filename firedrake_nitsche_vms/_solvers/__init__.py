@@ -1,8 +1,9 @@
 """Matrices in, vectors out. Nothing here knows of terms, spaces or meshes' geometry.
 
-`automatic` runs the `attempts` that `strategy` picks for a matrix, until one succeeds. `ilu` has
-our preconditioners, with their loops in `kernels`. `presets` offers all this to Firedrake's
-solvers. `inequality` and `balance` are two ways to keep a solution within bounds.
+`automatic` runs the `attempts` that `strategy` picks for a matrix, until one succeeds, also on the
+`islands` that a residual hides. `ilu` has our preconditioners, with their loops in `kernels`.
+`presets` offers all this to Firedrake's solvers. `inequality` and `balance` are two ways to keep a
+solution within bounds.
 """
 
 from .automatic import AutomaticPC, AutomaticSolver, SolveInfo

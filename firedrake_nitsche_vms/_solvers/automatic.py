@@ -7,8 +7,10 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from .._common.parallel import anywhere
 from . import strategy
-from .attempts import Attempt
+from .attempts import QUICK, Attempt
+from .islands import CONTRAST, CONTRAST_FOR_LU, Islands
 from .matrices import Assembled, dimension_behind
 
 #: The true residual to reach, relative to the right-hand side.
@@ -17,6 +19,12 @@ TOLERANCE = 1e-9
 ROUND_OFF = 1e-14
 #: How often one solver may correct its own answer.
 CORRECTIONS = 4
+#: Multigrid that takes more iterations does not fit the matrix, as for a very anisotropic κ.
+LABOURED = 3 * QUICK
+#: An iteration passes its test if its error is at most this many times its tolerance,
+HIDDEN = 1e3
+#: which is first this one.
+ROUGH = 1e-4
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,8 @@ class AutomaticSolver:
         self._ksp: PETSc.KSP | None = None
         self._plan: list[Attempt] = []
         self._A: Assembled
+        self._islands: Islands
+        self._unproven = False  # whether diffusion dominates, and no iteration has been tested
 
     def set_matrix(self, A: Assembled) -> None:
         """Plan for a new or changed matrix."""
@@ -51,6 +61,9 @@ class AutomaticSolver:
         else:
             self.release()
         self._A, self._plan = A, plan
+        self._unproven = plan[0].name == "multigrid"
+        self._islands = Islands(A, CONTRAST if plan[0].patience else CONTRAST_FOR_LU)
+        self._islands.warn_if_lost()
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> SolveInfo:
         """Solve into `x`, or raise ConvergenceError on all ranks."""
@@ -60,8 +73,8 @@ class AutomaticSolver:
             if slow and attempt.after_blow_up_only:
                 continue
             self._ksp = self._ksp or attempt.create(self._A)
-            iterations = self._refine(self._ksp, b, x)
-            if iterations is not None:
+            iterations = self._refine(self._ksp, b, x, iterative=bool(attempt.patience))
+            if iterations is not None and self._can_be_trusted(attempt, self._ksp, iterations):
                 self._plan = self._plan[number:]
                 return SolveInfo(attempt.name, iterations, abandoned)
             slow = self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
@@ -78,7 +91,30 @@ class AutomaticSolver:
             self._ksp.destroy()
         self._ksp = None
 
-    def _refine(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> int | None:
+    def _can_be_trusted(self, attempt: Attempt, ksp: PETSc.KSP, iterations: int) -> bool:
+        """Test an iteration once, if diffusion dominates and multigrid has laboured or failed."""
+        quick_multigrid = attempt.name == "multigrid" and iterations <= LABOURED
+        if not self._unproven or quick_multigrid or not attempt.patience:
+            return True
+        self._unproven = not self._finds_a_constant(ksp)
+        return not self._unproven
+
+    def _finds_a_constant(self, ksp: PETSc.KSP) -> bool:
+        """Return whether the solution of A x = A 1 comes out as 1. A rough solve often shows it."""
+        with self._A.vectors(2) as (b, x):
+            b.array = self._A.row_sums
+            ksp.setTolerances(rtol=ROUGH)
+            ksp.solve(b, x)
+            if self._is_one(x, ROUGH):
+                return True
+            return self._refine(ksp, b, x, iterative=True) is not None and self._is_one(
+                x, TOLERANCE
+            )
+
+    def _is_one(self, x: PETSc.Vec, rtol: float) -> bool:
+        return not anywhere(self._A.comm, ~(abs(x.array_r - 1) < HIDDEN * rtol))
+
+    def _refine(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, iterative: bool) -> int | None:
         """Correct `x` from zero until its true residual is small. Return None on failure."""
         x.zeroEntries()
         with self._A.vectors(2) as (residual, step):
@@ -97,6 +133,8 @@ class AutomaticSolver:
                 self._A.matrix.mult(x, residual)
                 residual.aypx(-1, b)
                 excess = self._excess(residual, b, x)
+                if iterative and excess <= 1:  # LU gets the islands as well as round-off allows
+                    excess = self._islands.excess(residual.array_r, x.array_r)
         return iterations if excess <= 1 else None
 
     def _excess(self, residual: PETSc.Vec, b: PETSc.Vec, x: PETSc.Vec) -> float:

@@ -6,7 +6,8 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
-from support import count, distance
+from pytest_mpi import parallel_assert
+from support import count, distance, nodes
 
 from benchmarks import methods, worker
 from firedrake_nitsche_vms import NitscheVMSProblem
@@ -209,3 +210,34 @@ def test_more_fill_where_diffused_ilu_stalls_and_a_warning_before_a_large_lu(cav
     with pytest.warns(UserWarning, match="LU is about to start on 91,125 unknowns.*try a larger"):
         problem.solve()
     assert problem.last_solve.solver == "direct"
+
+
+@pytest.mark.parallel([1, 2])
+def test_level_of_a_conductor_between_two_insulators():
+    mesh = fd.UnitSquareMesh(150, 150)
+    V, (x, _) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    kappa = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    problem = NitscheVMSProblem(V, 0, kappa, dirichlet={1: 1, 2: 0})
+    between = abs(nodes(V)[:, 0] - 0.6) < 0.05
+    strips, least = fd.Or(abs(x - 0.3) < 0.1, x > 0.8), fd.Constant(1)
+    gradual = least ** (fd.sin(2 * np.pi * (x - 0.1)) ** 2 * fd.conditional(x < 0.1, 0, 1))
+    for profile, value, tolerance in [
+        (fd.conditional(strips, least, 1), 1e-7, 1e-6),
+        (fd.conditional(strips, least, 1), 1e-11, 1e-2),  # the matrix holds no more digits
+        (gradual, 1e-10, 1e-2),
+    ]:
+        least.assign(value), kappa.interpolate(profile)
+        parallel_assert((abs(problem.solve().dat.data_ro[between] - 0.5) < tolerance).all())
+    least.assign(1e-14), kappa.interpolate(fd.conditional(strips, least, 1))
+    with pytest.warns(UserWarning, match="round-off decides the level"):
+        problem.solve()
+
+
+@pytest.mark.parametrize("across", [1e-7, 1e-11])
+def test_level_between_strips_that_conduct_only_along_themselves(across):
+    mesh = fd.UnitSquareMesh(150, 150)
+    V, (x, _) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    kappa = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    kappa.interpolate(fd.conditional(fd.Or(abs(x - 0.3) < 0.1, x > 0.8), fd.Constant(across), 1))
+    phi = NitscheVMSProblem(V, 0, [[kappa, 0], [0, 1]], dirichlet={1: 1, 2: 0}).solve()
+    assert phi.dat.data_ro[abs(nodes(V)[:, 0] - 0.6) < 0.05] == pytest.approx(0.5, abs=0.01)
