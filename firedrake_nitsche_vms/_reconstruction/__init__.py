@@ -1,7 +1,9 @@
 """The fitted model's solution with its layers put back, as a UFL expression.
 
-`sheets` cuts the walls at their corners, `layers` extends each into the domain, `clearing` takes
-them out of the solution, and `composition` adds them back whole. It offers `reconstruct`.
+`walls` collects the facets that have a layer, and `corners` splits them into smooth walls.
+`closest` finds each node's closest point on a wall, and `detours` lengthens the way there where a
+slot lies between. `layers` builds exp(−λd) on both, `clearing` takes the layers out of the
+solution, and `composition` adds them back whole. It offers `reconstruct`.
 """
 
 from .composition import reconstruct

@@ -1,6 +1,10 @@
 """Take out of the solution what it holds of its layers, so that they are not counted twice.
 
-The problem is linear, so that part is the model's own solution for the layers alone.
+The problem is linear. So the solution is φ = φ̃ + A⁻¹b(ℓ), where φ̃ is its smooth part, A the
+matrix, and b(ℓ) the load whose exact solution is the layers ℓ = Σ m exp(−λd). The amplitudes are
+m = φ_D − φ̃ on the walls, so the two are found together, by fixed-point iteration.
+
+How thin a layer is for its cell is λ / T, with the trace constant T.
 """
 
 from dataclasses import replace
@@ -16,6 +20,7 @@ from .._inputs.spaces import degree_of
 from .._method.formulation import Formulation
 from .._method.geometry import trace_factor
 from .._method.measures import total
+from .closest import TINY
 from .layers import Layer, overlaid
 
 #: Below this λ / T the mesh resolves the layer, and the solution is left as it is.
@@ -23,84 +28,104 @@ RESOLVED = 0.1
 #: Above this λ / T the layer is too thin for quadrature in the cell, and is taken to be exact.
 THIN = 0.7
 #: Above this λ / T the layer ends before the first quadrature point of an inlet beside it.
-UNSEEN = 15
-#: How often the layers' amplitudes are set: first from the flux, then from the smooth part.
-SWEEPS = 6
+NEGLIGIBLE = 15
+#: The number of fixed-point iterations.
+ITERATIONS = 6
 
 
 def smooth_part(
     problem: Formulation, system: LinearSystem, phi: fd.Function, layers: list[Layer]
 ) -> fd.Function:
-    """Return φ without its layers."""
-    V, smooth = problem.V, fd.Function(problem.V).interpolate(phi)
-    layers = [layer for layer in layers if _is_seen(problem, layer)]
+    """Return φ̃, which is φ without its layers."""
+    smooth = fd.Function(problem.V).interpolate(phi)
+    layers = [layer for layer in layers if _needs_clearing(problem, layer)]
     if not layers:
         return smooth
-    flux = flux_density(problem, phi, [p for p in problem.boundaries.pieces if p.dirichlet])
-    data = [layer.on_wall(layer.at_foot(layer.piece.condition.value)) for layer in layers]
-    jumps = [-layer.on_wall(flux) / np.maximum(layer.held_speed, 1e-300) for layer in layers]
-    shown = {layer: _shown(problem, layer) for layer in layers}
-    extra = 2 * degree_of(V) + 4  # enough for a layer with λ up to THIN T
-    accurate, w = replace(problem, measures=problem.measures.raised_by(extra)), fd.TestFunction(V)
-
-    for _ in range(SWEEPS):
-        amplitudes = [
-            layer.spread(_unresolved(problem, layer) * jump)
-            for layer, jump in zip(layers, jumps, strict=True)
+    data = [layer.trace(layer.at_closest_point(layer.piece.condition.value)) for layer in layers]
+    integrable = {layer: _integrable_share(problem, layer) for layer in layers}
+    amplitudes = _amplitudes_from_the_flux(problem, phi, layers)
+    for _ in range(ITERATIONS):
+        fields = [
+            layer.extension(_unresolved_share(problem, layer) * m)
+            for layer, m in zip(layers, amplitudes, strict=True)
         ]
-        terms, load = overlaid(layers, amplitudes), fd.Cofunction(V.dual())
-        for walls, term in terms:
-            share = np.prod([shown[layer] for layer in walls], axis=0)
-            if anywhere(V.comm, share):
-                load.dat.data[:] += share * fd.assemble(accurate.operator(term, w)).dat.data_ro
-            load.dat.data[:] += (1 - share) * fd.assemble(
-                _as_data(problem, term, smooth)
-            ).dat.data_ro
+        load = fd.Cofunction(problem.V.dual())
+        for factors, term in overlaid(layers, fields):
+            share = np.prod([integrable[layer] for layer in factors], axis=0)
+            load.dat.data[:] += _load(problem, term, share, smooth)
         smooth.interpolate(phi - system.solve_for(load))
-        jumps = [value - layer.on_wall(smooth) for layer, value in zip(layers, data, strict=True)]
+        amplitudes = [g - layer.trace(smooth) for layer, g in zip(layers, data, strict=True)]
     return smooth
 
 
-def _as_data(problem: Formulation, layer: Expr, smooth: fd.Function) -> Form:
+def _amplitudes_from_the_flux(
+    problem: Formulation, phi: fd.Function, layers: list[Layer]
+) -> list[np.ndarray]:
+    """Return the first guess m = −q / κλ, as if the layer carried the whole outward flux q."""
+    flux = flux_density(problem, phi, [p for p in problem.boundaries.pieces if p.dirichlet])
+    return [-layer.trace(flux) / np.maximum(layer.speed, TINY) for layer in layers]
+
+
+def _load(problem: Formulation, layer: Expr, share: np.ndarray, smooth: fd.Function) -> np.ndarray:
+    """Return b(ℓ): at each node, this `share` of B(w, ℓ), and the rest as for a thin layer."""
+    load = (1 - share) * fd.assemble(_thin_layer_load(problem, layer, smooth)).dat.data_ro
+    if anywhere(problem.V.comm, share):
+        extra = 2 * degree_of(problem.V) + 4  # enough for a layer with λ up to THIN T
+        accurate = replace(problem, measures=problem.measures.raised_by(extra))
+        load += (
+            share * fd.assemble(accurate.operator(layer, fd.TestFunction(problem.V))).dat.data_ro
+        )
+    return load
+
+
+def _thin_layer_load(problem: Formulation, layer: Expr, smooth: fd.Function) -> Form:
     """Return the load for a thin layer, which solves the equation and so enters as data alone.
 
-    Where an inlet meets the layer's wall, only as much counts as the inlet's data hold of it.
+    Where an inlet meets the layer's wall, only as much counts as the inlet's data hold of it:
+    minmod(φ_D − φ̃, ℓ).
     """
     w, forms = fd.TestFunction(problem.V), []
     for piece in problem.boundaries.pieces:
         if piece.dirichlet:
-            misfit = piece.condition.value - smooth
-            held = ufl.max_value(ufl.min_value(misfit, layer), 0)
-            held += ufl.min_value(ufl.max_value(misfit, layer), 0)
-            integrand = problem.wall_weight(piece, w) * layer + problem.inflow(piece) * w * held
+            entering = _minmod(piece.condition.value - smooth, layer)
+            integrand = problem.wall_weight(piece, w) * layer + problem.inflow(piece) * w * entering
             forms.append(problem.measures.boundary(integrand, piece.patch))
     return total(forms)
 
 
+def _minmod(first: Expr, second: Expr) -> Expr:
+    """Return the one of smaller magnitude if they have the same sign, and otherwise 0."""
+    if_positive = ufl.max_value(ufl.min_value(first, second), 0)
+    return if_positive + ufl.min_value(ufl.max_value(first, second), 0)
+
+
 def _thinness(problem: Formulation, layer: Layer, height: np.ndarray | float) -> np.ndarray:
-    """Return λ / T in each row, for cells of this height."""
+    """Return λ / T in each row, for cells of this height. It is at most 1e9, as κ may be zero."""
     mesh = problem.V.mesh()
-    T = trace_factor(problem.V) * (mesh.topological_dimension if mesh.ufl_cell().is_simplex else 1)
-    felt = layer.wall.kappa * T / height
-    return layer.held_speed / np.maximum(felt, layer.held_speed / 1e9 + 1e-300)
+    area_over_volume = (mesh.topological_dimension if mesh.ufl_cell().is_simplex else 1) / height
+    T = trace_factor(problem.V) * area_over_volume
+    return layer.speed / np.maximum(layer.wall.kappa * T, layer.speed / 1e9 + TINY)
 
 
-def _unresolved(problem: Formulation, layer: Layer) -> np.ndarray:
-    """Return 1 in the rows that have a true layer and miss some of it, fading to 0 elsewhere."""
-    ratio = (_thinness(problem, layer, layer.wall.height.max()) / RESOLVED) ** 8
-    true = layer.wall.speed / np.maximum(layer.held_speed, 1e-300)
-    return ratio / (1 + ratio) * true**4
+def _unresolved_share(problem: Formulation, layer: Layer) -> np.ndarray:
+    """Return how much of the layer to clear, in each row: s / (1 + s) (λ_true / λ)⁴.
+
+    With s = (λ / RESOLVED T)⁸ the first factor is a smooth step. The second drops the rows whose
+    rate is only the least one, where the flow grazes the wall.
+    """
+    s = (_thinness(problem, layer, layer.wall.height.max()) / RESOLVED) ** 8
+    return s / (1 + s) * (layer.wall.speed / np.maximum(layer.speed, TINY)) ** 4
 
 
-def _shown(problem: Formulation, layer: Layer) -> np.ndarray:
-    """Return 1 at the nodes where quadrature can follow the layer, fading to 0 at the others."""
-    thinness = layer.greatest_on_facet(_thinness(problem, layer, layer.wall.height))
+def _integrable_share(problem: Formulation, layer: Layer) -> np.ndarray:
+    """Return exp(−(λ / THIN T)⁴) at the nodes of V: 1 where quadrature can follow the layer."""
+    thinness = layer.wall.facet_max(_thinness(problem, layer, layer.wall.height))
     share = np.exp(-((thinness / THIN) ** 4))
-    field = layer.nearest(np.where(share > 1e-3, share, 0))
+    field = layer.stepwise_extension(np.where(share > 1e-3, share, 0))
     return fd.Function(problem.V).interpolate(field).dat.data_ro
 
 
-def _is_seen(problem: Formulation, layer: Layer) -> bool:
+def _needs_clearing(problem: Formulation, layer: Layer) -> bool:
     """Return whether the layer is unresolved, yet wide enough to reach a quadrature point."""
-    reached = _thinness(problem, layer, layer.wall.height) < UNSEEN
-    return bool((reached & (_unresolved(problem, layer) > 1e-3)).any())
+    wide = _thinness(problem, layer, layer.wall.height) < NEGLIGIBLE
+    return bool((wide & (_unresolved_share(problem, layer) > 1e-3)).any())

@@ -4,6 +4,7 @@ import firedrake as fd
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr
 
+from .._common.watch import mark_as_written
 from .._drivers import LinearSystem
 from .._inputs.spaces import degree_of
 from .._method.formulation import Formulation
@@ -13,7 +14,8 @@ from .layers import layers_of, overlaid
 
 def reconstruct(problem: Formulation, system: LinearSystem, phi: fd.Function) -> Expr:
     """Return φ + (φ_D − φ) exp(−λd) for all walls, with φ cleared of the layers first."""
-    layers = list(layers_of(problem, _field_space(problem)))
+    mark_as_written(phi)
+    layers = layers_of(problem, _field_space(problem))
     smooth = smooth_part(problem, system, phi, layers)
     jumps = [layer.piece.condition.value - smooth for layer in layers]
     return sum((term for _, term in overlaid(layers, jumps)), smooth)

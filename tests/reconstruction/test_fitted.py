@@ -175,6 +175,56 @@ def test_wall_value_and_rate_on_other_kinds_of_cell(kind):
     assert layer_flux == pytest.approx(2 * fd.assemble(fd.dot(a, n) * ds), rel=0.03)
 
 
+def test_axis_has_no_layer(V):
+    kappa, (r, z) = fd.Constant(1e-6), fd.SpatialCoordinate(V.mesh())
+    problem = NitscheVMSProblem(
+        V, 0, kappa, reaction=1, dirichlet={"on_boundary": 1}, axisymmetric=True, model="fitted"
+    )
+    exact = fd.exp(1e3 * (r - 1)) + fd.exp(-1e3 * z)
+    points = [(0, 0.5), (1e-3, 0.5), (1 - 1e-3, 0.5), (0, 1e-3)]
+    assert greatest_at(problem.reconstruct(problem.solve()) - exact, V.mesh(), points) < 1e-3
+
+
+@pytest.mark.parametrize("axis, kappa", [(0, 1e-6), (0, 1e-2), (1e-17, 1e-6)])
+def test_velocity_and_data_that_are_zero_over_zero_on_the_axis(axis, kappa):
+    """A computed stream function's ψ_r is not quite zero there, and the radius may be round-off."""
+    mesh = fd.UnitSquareMesh(16, 16)
+    mesh.coordinates.dat.data[:, 0] += axis
+    V, (r, z), kappa = (
+        fd.FunctionSpace(mesh, "CG", 1),
+        fd.SpatialCoordinate(mesh),
+        fd.Constant(kappa),
+    )
+    psi = fd.Function(fd.FunctionSpace(mesh, "CG", 2)).interpolate(r**2 / 2 + 1e-3 * r**3)
+    a, top = (-psi.dx(1) / r, psi.dx(0) / r), fd.sin(r / 10) / (r / 10)
+    problem = NitscheVMSProblem(
+        V, a, kappa, dirichlet={3: 0, 4: top}, walls=2, axisymmetric=True, model="fitted"
+    )
+    error = problem.reconstruct(problem.solve()) - fd.exp((z - 1) / kappa)
+    depths = [0.5, 0.1, 0.03, float(kappa)]
+    assert greatest_at(error, mesh, [(r, 1 - d) for r in (1e-3, 0.03, 0.5) for d in depths]) < 0.03
+
+
+@pytest.mark.parallel([1, 2])
+def test_layer_does_not_cross_a_slot():
+    """The slot at y = 0.5 has data on its upper face. A second one lies in front of the floor."""
+
+    def describe():
+        upper = [(0, 0.5002), (0.6, 0.5002), (0.6, 0.4998), (0, 0.4998)]
+        lower = [(0, 0), (1, 0), (1, 4e-4), (0.4, 4e-4), (0.4, 8e-4), (1, 8e-4)]
+        sides = meshes.outline([*upper, *lower, (1, 1), (0, 1)], 0.05)
+        meshes.fill([sides], {1: [sides[0]], 2: [sides[4]]})
+
+    mesh = meshes.generate(describe)
+    V, (_, y) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    problem = NitscheVMSProblem(V, 0, 1e-6, reaction=1, dirichlet={(1, 2): 1}, model="fitted")
+    whole = problem.reconstruct(problem.solve())
+    beyond = [(x, 0.4998) for x in (0, 0.3, 0.55)] + [(x, 8e-4) for x in (0.7, 1)]
+    parallel_assert(greatest_at(whole, mesh, beyond) < 0.01)
+    above = [(0.3, 0.5002 + d) for d in (0, 1e-3, 3e-3)]
+    parallel_assert(greatest_at(whole - fd.exp(1e3 * (0.5002 - y)), mesh, above) < 0.01)
+
+
 def test_points_profile_and_no_diffusion():
     mesh, kappa = fd.UnitIntervalMesh(10), fd.Constant(1e-4)
     V = fd.FunctionSpace(mesh, "CG", 1)

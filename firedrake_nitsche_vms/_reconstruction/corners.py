@@ -1,4 +1,4 @@
-"""Cut the boundary into sheets: sets of facets without a corner, that can share one layer."""
+"""Split the boundary into smooth walls: sets of facets without a corner, which share one layer."""
 
 import numpy as np
 from scipy import sparse
@@ -7,29 +7,29 @@ from scipy.spatial import KDTree
 
 #: Facets meet at a corner if their normals differ by more than this angle.
 CORNER = np.radians(35)
-#: Two smooth parts may share a sheet if they are this many cells apart.
+#: Two smooth parts may count as one wall if they are this many cells apart.
 APART = 3
 
 
-def sheets(
+def split_at_corners(
     facet: np.ndarray,
     node: np.ndarray,
     position: np.ndarray,
     normal: np.ndarray,
     height: np.ndarray,
 ) -> list[np.ndarray]:
-    """Return the rows of each sheet, for the rows of `FacetNodes` from all ranks.
+    """Return the rows of each wall, for the rows of `FacetNodes` from all ranks.
 
-    Parts that are far from each other share a sheet, so that a staircase needs few.
+    Parts that are far from each other count as one wall, so that a staircase needs few.
     """
     parts = _smooth_parts(facet, node, normal)
     found: list[np.ndarray] = []
     for part in np.unique(parts):
         rows = np.flatnonzero(parts == part)
         tree = KDTree(position[rows])
-        for number, sheet in enumerate(found):
-            if (tree.query(position[sheet])[0] > APART * height[sheet]).all():
-                found[number] = np.concatenate([sheet, rows])
+        for number, wall in enumerate(found):
+            if (tree.query(position[wall])[0] > APART * height[wall]).all():
+                found[number] = np.concatenate([wall, rows])
                 break
         else:
             found.append(rows)

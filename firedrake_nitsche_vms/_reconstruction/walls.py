@@ -1,0 +1,155 @@
+"""The smooth parts of the Dirichlet boundary that have a layer, as arrays that every rank holds."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from scipy.spatial import KDTree
+from ufl.classes import Expr
+
+from .._checks.values import AXIS_TOLERANCE, not_finite
+from .._common.parallel import diameter
+from .._inputs.boundaries import Piece
+from .._inputs.facets import FacetNodes, facet_nodes
+from .._method import terms
+from .._method.formulation import Formulation
+from .._method.parameters import layer_speed
+from .corners import split_at_corners
+
+COEFFICIENTS = ("a", "kappa", "decay")
+
+
+@dataclass(frozen=True)
+class Wall(FacetNodes):
+    """A row for each node of each facet on all ranks, with the coefficients there."""
+
+    rank: np.ndarray  # which holds the facet, and numbers `node`
+    number: np.ndarray  # the node's global number
+    a: np.ndarray
+    kappa: np.ndarray  # n·κn
+    decay: np.ndarray  # max(σ, 0)
+    closed: np.ndarray  # whether a·n counts as zero
+
+    @cached_property
+    def speed(self) -> np.ndarray:
+        """κλ."""
+        a_n = np.where(self.closed, 0, np.sum(self.a * self.normal, axis=1))
+        return layer_speed(a_n, self.kappa, self.decay, np.sqrt)
+
+    @property
+    def flow(self) -> np.ndarray:
+        """|a|."""
+        return np.linalg.norm(self.a, axis=1)
+
+    def take(self, rows: np.ndarray) -> "Wall":
+        """Return some rows, which must stay in order."""
+        return Wall(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def facet_mean(self, values: np.ndarray) -> np.ndarray:
+        """Return for each row the mean of `values` over the rows of its facet."""
+        sums = np.zeros((self._facet.max() + 1, *values.shape[1:]))
+        np.add.at(sums, self._facet, values)
+        return (sums.T / np.bincount(self._facet)).T[self._facet]
+
+    def facet_max(self, values: np.ndarray) -> np.ndarray:
+        """Return for each row the greatest of `values` over the rows of its facet."""
+        greatest = np.full(len(self.facet), -np.inf)
+        np.maximum.at(greatest, self._facet, values)
+        return greatest[self._facet]
+
+    def owned_nodes(self, space: fd.FunctionSpace) -> np.ndarray:
+        """Return the wall's nodes that this rank owns. It need not see any of their facets."""
+        first, end = space.dof_dset.layout_vec.getOwnershipRange()
+        return self.number[(first <= self.number) & (self.number < end)] - first
+
+    def trace(self, field: Expr, space: fd.FunctionSpace) -> np.ndarray:
+        """Return the value of a continuous scalar field in each row."""
+        if not isinstance(field, fd.Function) or field.function_space() != space:
+            field = fd.Function(space).interpolate(field)
+        here = field.dat.data_ro_with_halos[self.node[self.rank == space.comm.rank]]
+        return _made_finite(np.concatenate(space.comm.allgather(here)), self.position)
+
+    @cached_property
+    def _facet(self) -> np.ndarray:
+        return np.unique(self.facet, return_inverse=True)[1]
+
+
+def walls_of(problem: Formulation, space: fd.FunctionSpace) -> Iterator[tuple[Piece, Wall]]:
+    """Yield each smooth part of the Dirichlet facets on which λ is positive."""
+    coefficients = _coefficients(problem, space)
+    for piece in (piece for piece in problem.boundaries.pieces if piece.dirichlet):
+        wall = _gathered(problem, piece, space, coefficients)
+        if problem.measures.axisymmetric:
+            wall = _off_the_axis(wall, AXIS_TOLERANCE * diameter(space.mesh()))
+        sound = {key: _made_finite(getattr(wall, key), wall.position) for key in COEFFICIENTS}
+        wall = replace(wall, **sound)
+        wall = wall.take(wall.facet_max(wall.speed - terms.GRAZING_ANGLE * wall.flow) > 0)
+        if wall.facet.size:
+            parts = split_at_corners(
+                wall.facet, wall.number, wall.position, wall.normal, wall.height
+            )
+            yield from ((piece, wall.take(np.sort(rows))) for rows in parts)
+
+
+def _coefficients(problem: Formulation, space: fd.FunctionSpace) -> fd.Function:
+    """Return a, the entries of κ and σ at each cell's own nodes, as they may jump."""
+    data, d = problem.data, space.mesh().geometric_dimension
+    tensor = data.kappa if data.kappa.ufl_shape else data.kappa * ufl.Identity(d)
+    packed = ufl.as_vector([*data.a, *(tensor[ij] for ij in np.ndindex(d, d)), data.reaction])
+    element = fd.BrokenElement(space.ufl_element())
+    broken = fd.VectorFunctionSpace(space.mesh(), element, dim=len(packed))
+    return fd.Function(broken).interpolate(packed)
+
+
+def _gathered(
+    problem: Formulation, piece: Piece, space: fd.FunctionSpace, coefficients: fd.Function
+) -> Wall:
+    """Return the rows of `piece` from all ranks, in the order of the ranks."""
+    comm, d = space.comm, space.mesh().geometric_dimension
+    mask = problem.boundaries.markers.mask(piece.patch)
+    here = facet_nodes(space, mask)
+    in_cell = facet_nodes(space, mask, numbered_as=coefficients.function_space()).node
+    a, tensor, reaction = np.split(coefficients.dat.data_ro_with_halos[in_cell], [d, -1], axis=1)
+    kappa = np.einsum("ri,rij,rj->r", here.normal, tensor.reshape(-1, d, d), here.normal)
+    columns = vars(here) | {
+        "facet": here.facet * comm.size + comm.rank,
+        "rank": np.full(len(a), comm.rank),
+        "number": space.dof_dset.lgmap.indices[here.node],
+        "a": a,
+        "kappa": np.maximum(kappa, 0),
+        "decay": np.maximum(reaction[:, 0], 0),
+        "closed": np.full(len(a), piece.wall),
+    }
+    return Wall(**{name: np.concatenate(comm.allgather(v)) for name, v in columns.items()})
+
+
+def _off_the_axis(wall: Wall, round_off: float) -> Wall:
+    """Return `wall` without the facets on the axis, which have no area and so no layer.
+
+    At a node on the axis, a stream function's ψ_r / r may be any number. A velocity that is far
+    from that at the next node is set to NaN, and so counts as unknown.
+    """
+    wall = wall.take(wall.facet_max(wall.position[:, 0]) > round_off)
+    on_axis = wall.position[:, 0] <= round_off
+    beside = _from_the_closest(wall.a, wall.position, ~on_axis)
+    wild = np.linalg.norm(wall.a - beside, axis=1) > np.linalg.norm(beside, axis=1)
+    return replace(wall, a=np.where(wild[:, None], np.nan, wall.a))
+
+
+def _made_finite(values: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """Return `values` with the next node's in place of a 0 / 0, which quadrature never meets."""
+    finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+    if values.size and not finite.any():
+        raise not_finite("A coefficient or the Dirichlet value, at the nodes of a wall,")
+    return _from_the_closest(values, position, finite)
+
+
+def _from_the_closest(values: np.ndarray, position: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Return in each row the value of the closest row that is `known`."""
+    values = values.copy()
+    if not known.all():
+        values[~known] = values[known][KDTree(position[known]).query(position[~known])[1]]
+    return values
