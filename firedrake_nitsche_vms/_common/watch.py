@@ -76,4 +76,6 @@ def _dats(items: list[fd.Function | fd.Constant]) -> list[op2.Dat | op2.Global]:
 def _expire_halo(dat: op2.Dat | op2.Global) -> None:
     """Do what PyOP2 does when it hands out an array to write to. All ranks must do it alike."""
     if isinstance(dat, op2.Dat | op2.DatView):
+        # RelabeledMesh's coordinates are a read-only view, which the exchange could not fill.
+        dat._data.setflags(write=True)
         dat.halo_valid = False
