@@ -1,8 +1,8 @@
 """Error control for one number that the user wants: a flux or a functional.
 
 `goal` holds that number. `estimate` weighs the residual with the dual solution, and adds what
-`hidden` layers hold of the goal. `refinement` makes the next mesh, and `loop` repeats both until
-the estimate can be trusted and is small.
+`hidden` layers hold of the goal. `refinement` makes the next mesh, from the `walls` that need
+layers and a `plan` on arrays. `loop` repeats both until the estimate can be trusted and is small.
 """
 
 from .estimate import ErrorEstimate, estimate_error

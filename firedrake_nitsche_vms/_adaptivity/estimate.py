@@ -1,11 +1,13 @@
 """The dual-weighted residual, as an estimate of the error in a flux or a functional."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.assemble import get_assembler
 from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Form, Zero
@@ -99,16 +101,16 @@ def estimate(problem: NitscheVMSProblem, goal: Goal) -> Assessment:
     phi = problem.solve()
     J = goal.form(coarse, phi)
     mark_as_written(J)
-    _require_finite(_number(J))
+    value = _require_finite(_number(J))
 
     enriched = definition.enriched(ENRICHMENT[mesh.topological_dimension])
     fine = enriched.formulation
     L, rest = _linearised(enriched, goal, phi)
-    faint = _is_faint(_number(J), L, phi)
+    faint = _is_faint(value, L, phi)
     if faint:  # one step of iterative refinement
         residual = coarse.residual(phi, fd.TestFunction(coarse.V), Zero())
         phi -= LinearSystem(definition).solve_for(fd.assemble(residual))
-        L, rest = _linearised(enriched, goal, phi)
+        value, (L, rest) = _number(J), _linearised(enriched, goal, phi)
     z = _dual_solution(enriched, L, faint)
 
     hat = fd.TestFunction(fd.FunctionSpace(mesh, "CG", 1))
@@ -116,7 +118,7 @@ def estimate(problem: NitscheVMSProblem, goal: Goal) -> Assessment:
     # A flux's two penalties cancel against those of the residuals, vertex by vertex.
     fluxes = total([rest, -J] if goal.functional is None else [])
     by_vertex, solver_error = _weighted_residuals(coarse, fine, phi, z, fluxes, hat)
-    shares, magnitudes = _by_cell(hat, cell, by_vertex), _by_cell(hat, cell, abs(by_vertex))
+    shares, magnitudes = _by_cell(hat, cell, [by_vertex, abs(by_vertex)])
     shares += solver_error / cell.function_space().dim()
     hidden = np.zeros_like(shares)
     if goal.functional is not None:
@@ -129,7 +131,7 @@ def estimate(problem: NitscheVMSProblem, goal: Goal) -> Assessment:
     indicators = fd.Function(cell.function_space(), name="indicators")
     sizes = fd.Function(cell.function_space())
     indicators.dat.data_wo[:], sizes.dat.data_wo[:] = shares, magnitudes
-    result = ErrorEstimate(_number(J), correction, indicators, phi, problem)
+    result = ErrorEstimate(value, correction, indicators, phi, problem)
     return Assessment(result, sizes, _sum(mesh, hidden))
 
 
@@ -190,17 +192,19 @@ def _weighted_residuals(
     """
     mesh, Iz = coarse.V.mesh(), fd.Function(coarse.V).interpolate(z)
     residuals = [coarse.residual(phi, Iz * hat, Zero()), -fine.residual(phi, z * hat, Zero())]
-    form = total([*residuals, weighted(more, hat)])
-    by_vertex = _entries(form, hat)
+    assembler = get_assembler(total([*residuals, weighted(more, hat)]))  # dear to prepare
+    by_vertex = assembler.assemble().dat.data_ro.copy()
     Iz.zero()  # the same kernels then give the sum without it
-    return by_vertex, _sum(mesh, _entries(form, hat)) - _sum(mesh, by_vertex)
+    return by_vertex, _sum(mesh, assembler.assemble().dat.data_ro) - _sum(mesh, by_vertex)
 
 
-def _by_cell(hat: Expr, cell: Expr, by_vertex: np.ndarray) -> np.ndarray:
+def _by_cell(hat: Expr, cell: Expr, arrays: list[np.ndarray]) -> Iterator[np.ndarray]:
     """Share each vertex's value among the cells around it, in proportion to their volumes."""
-    density = fd.Function(hat.function_space())
-    density.dat.data_wo[:] = by_vertex / _entries(hat * fd.dx, hat)
-    return _entries(density * cell * fd.dx, cell)
+    density, volumes = fd.Function(hat.function_space()), _entries(hat * fd.dx, hat)
+    assembler = get_assembler(density * cell * fd.dx)
+    for by_vertex in arrays:
+        density.dat.data_wo[:] = by_vertex / volumes
+        yield assembler.assemble().dat.data_ro.copy()
 
 
 def _entries(form: Form, test: Expr) -> np.ndarray:

@@ -15,7 +15,7 @@ from .._problem import NitscheVMSProblem, definition_of
 from .._solvers import compile_kernels
 from .estimate import ErrorEstimate, estimate
 from .goal import Functional, Goal
-from .refinement import refined, require_refinable
+from .refinement import Refinement, require_refinable
 
 #: The estimate may be this many times too small, even once the mesh is fine enough to trust it.
 SAFETY = 1.5
@@ -70,6 +70,8 @@ def solve_adaptively(
 ) -> AdaptiveResult:
     """Refine `mesh` until a flux or a functional is known to a tolerance.
 
+    Cells are bisected, and walls whose layers they miss get those of :func:`layered_mesh`.
+
     Parameters
     ----------
     make_problem
@@ -82,7 +84,7 @@ def solve_adaptively(
     rtol, atol
         The error must be below ``rtol`` times the value, or below ``atol``.
     max_unknowns
-        No later mesh with more unknowns is solved on. If that or a failed solve ends the loop,
+        No later mesh with more unknowns is built. If that or a failed solve ends the loop,
         there is a ``UserWarning``, and the result is the last one, with ``converged`` false.
     progress
         Print a line for each mesh.
@@ -97,7 +99,15 @@ def solve_adaptively(
 
     compile_kernels()  # which the solvers of a later, larger mesh would need
     levels: list[Level] = []
-    current, magnitudes, hidden = estimate(_problem_on(mesh, make_problem), goal)
+    refinement = Refinement(mesh)
+    problem = _problem_on(mesh, make_problem)
+    if flux is not None:
+        given = definition_of(problem).formulation
+        if (
+            layered := refinement.layers_for(given, problem.solve(), flux, max_unknowns)
+        ) is not None:
+            problem = _problem_on(layered, make_problem)
+    current, magnitudes, hidden = estimate(problem, goal)
     while True:
         levels.append(Level(current.phi.function_space().dim(), current.value, current.correction))
         if progress and mesh.comm.rank == 0:
@@ -106,11 +116,12 @@ def solve_adaptively(
         if is_settled(levels, tolerance):
             return AdaptiveResult(**vars(current), converged=True, history=History(levels))
         try:
-            problem = _problem_on(refined(magnitudes), make_problem)
-            if definition_of(problem).formulation.V.dim() > max_unknowns:
+            solved = definition_of(current.problem).formulation
+            finer = refinement.next_mesh(solved, current.phi, magnitudes, max_unknowns)
+            if finer is None:
                 reason = f"the next mesh has more than max_unknowns={max_unknowns}"
                 break
-            current, magnitudes, hidden = estimate(problem, goal)
+            current, magnitudes, hidden = estimate(_problem_on(finer, make_problem), goal)
         except (fd.ConvergenceError, MemoryError, ValueError) as error:
             reason = f"the next mesh failed ({error})"
             break

@@ -1,29 +1,34 @@
-"""Mark the cells that hold most of the error, and have Firedrake refine them."""
+"""Make each mesh of the adaptive loop from the errors on the last one."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.mesh import coordinates_from_topology
 
 from .._common.parallel import anywhere, diameter
+from .._inputs.markers import Marker
+from .._inputs.spaces import degree_of
+from .._meshing import bisected, build, on_first_rank, read, require_simplices
+from .._method.formulation import Formulation
+from .plan import Layers, marked, unknowns
+from .walls import UNMARKED, unresolved_walls
 
-#: The marked cells hold this share of the magnitudes of the error.
-MARKED_SHARE = 0.7
-#: Lengths or volumes that differ by less than this share of the domain's are the same.
+#: Lengths that differ by less than this share of the domain's are the same.
 ROUND_OFF = 1e-9
+#: A wall matters if the cells that touch it hold this share of the magnitudes of the error.
+MATTERS = 0.05
 
 
 def require_refinable(mesh: fd.MeshGeometry) -> None:
-    """Raise unless Firedrake can refine some cells of `mesh`."""
-    if not isinstance(mesh, fd.MeshGeometry):
-        raise TypeError(f"mesh is a {type(mesh).__name__}; give the mesh to start from.")
+    """Raise unless some cells of `mesh` can be refined."""
     cure = "estimate_error() works on this mesh, and shows where to refine it yourself"
-    cell = mesh.ufl_cell().cellname
-    if cell not in ("triangle", "tetrahedron"):
-        raise ValueError(f"Only triangles and tetrahedra can be refined, not {cell} cells; {cure}.")
-    if mesh.topology_dm.getCoordinatesLocalized() or _has_a_seam(mesh):
-        raise ValueError(f"A periodic mesh cannot be refined; {cure}.")
-    if hasattr(mesh, "netgen_mesh") and _differs(mesh, _vertices_as_made(mesh)):
+    require_simplices(mesh, "refined", cure)
+    if mesh.topological_dimension == 1:
+        raise ValueError(f"Only triangles and tetrahedra can be refined, not intervals; {cure}.")
+    if hasattr(mesh, "netgen_mesh") and _has_moved(mesh):
         raise ValueError(
             "This Netgen mesh was moved or scaled, and refinement would snap it back to its "
             "geometry. Change the geometry in Netgen instead, or give it up and keep the present "
@@ -31,50 +36,109 @@ def require_refinable(mesh: fd.MeshGeometry) -> None:
         )
 
 
-def _has_a_seam(mesh: fd.MeshGeometry) -> bool:
-    """Return whether the coordinates jump. After a checkpoint, nothing else shows a period."""
-    if mesh.ufl_coordinate_element() in ufl.H1:
-        return False
-    vertices = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
-    return _differs(mesh, vertices.interpolate(mesh.coordinates))
-
-
-def _vertices_as_made(mesh: fd.MeshGeometry) -> fd.Function:
+def _has_moved(mesh: fd.MeshGeometry) -> bool:
+    """Return whether the corners of some cell are not where the mesh was made with them."""
     space = fd.VectorFunctionSpace(mesh, "CG", 1)
-    return fd.Function(space, val=coordinates_from_topology(mesh.topology, space.ufl_element()))
-
-
-def _differs(mesh: fd.MeshGeometry, vertices: fd.Function) -> bool:
-    """Return whether the corners of some cell are not at these `vertices`."""
+    made = fd.Function(space, val=coordinates_from_topology(mesh.topology, space.ufl_element()))
     corners = fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")
-    gaps = fd.Function(corners).interpolate(mesh.coordinates - vertices).dat.data_ro
+    gaps = fd.Function(corners).interpolate(mesh.coordinates - made).dat.data_ro
     return anywhere(mesh.comm, abs(gaps) > ROUND_OFF * diameter(mesh))
 
 
-def refined(magnitudes: fd.Function) -> fd.MeshGeometry:
-    """Return a refinement of the mesh on which the cells have these `magnitudes` of error."""
-    mesh, values = magnitudes.function_space().mesh(), magnitudes.dat.data_ro
-    descending = -np.sort(-np.concatenate(mesh.comm.allgather(values)))
-    sums = np.cumsum(descending)
-    marks = fd.Function(magnitudes.function_space())
-    marks.dat.data_wo[:] = values >= descending[np.searchsorted(sums, MARKED_SHARE * sums[-1])]
-    fine = mesh.refine_marked_elements(marks)
-    return fine if hasattr(mesh, "netgen_mesh") else _with_the_shape_of(mesh, fine)
+class Refinement:
+    """The meshes that follow a first one. Its methods are collective.
+
+    The arrays of the base mesh, of its layers and of the last mesh are on the first rank only.
+    """
+
+    def __init__(self, mesh: fd.MeshGeometry) -> None:
+        self._first, self._comm, self._layers = mesh, mesh.comm, Layers()
+        self._netgen = mesh if hasattr(mesh, "netgen_mesh") else None
+        self._base = self._last = _read(mesh)
+        self._numbers = _numbers_in_turn(mesh)  # of this rank's cells, in the last arrays
+
+    def next_mesh(
+        self, problem: Formulation, phi: fd.Function, magnitudes: fd.Function, limit: float
+    ) -> fd.MeshGeometry | None:
+        """Return a finer mesh for the `magnitudes` of error, or None if it has too many unknowns.
+
+        A wall whose layer is found to be unresolved gets layers, and nothing else is refined then.
+        """
+        parts = self._comm.gather((self._numbers, magnitudes.dat.data_ro))
+        errors = on_first_rank(self._comm, partial(self._by_base_cell, parts))
+        pieces = problem.boundaries.pieces
+        if not self._added(unresolved_walls(problem, phi, pieces, partial(self._matters, errors))):
+            self._bisect(errors)
+        return self._built(degree_of(problem.V), limit)
+
+    def layers_for(
+        self, problem: Formulation, phi: fd.Function, flux: Marker, limit: float
+    ) -> fd.MeshGeometry | None:
+        """Return the first mesh with layers, if the wall of a `flux` needs them and they fit.
+
+        An estimate on cells that miss its layer would be wasted.
+        """
+        pieces = problem.boundaries.pieces_in(problem.boundaries.markers.region("flux", flux))
+        if not self._added(unresolved_walls(problem, phi, pieces, lambda _: True)):
+            return None
+        mesh = self._built(degree_of(problem.V), limit)
+        if mesh is None:
+            self._layers = Layers()
+        return mesh
+
+    def _added(self, found: Iterable[tuple[int | str, float]]) -> bool:
+        walls = list(found)  # on all ranks
+        return self._agreed(lambda: sum(self._layers.add(self._base, *wall) for wall in walls)) > 0
+
+    def _built(self, P: int, limit: float) -> fd.MeshGeometry | None:
+        arrays = on_first_rank(self._comm, lambda: self._layers.cut(self._base))
+        if self._agreed(lambda: unknowns(arrays, P)) > limit:
+            return None
+        self._last = arrays
+        if self._netgen is not None and not self._agreed(lambda: self._layers.markers):
+            self._numbers = _numbers_in_turn(self._netgen)
+            return self._netgen
+        mesh, self._numbers = build(self._last, self._first)
+        return mesh
+
+    def _by_base_cell(self, parts: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        numbers, magnitudes = map(np.concatenate, zip(*parts, strict=True))
+        return np.bincount(self._last.parent[numbers], magnitudes)
+
+    def _matters(self, errors: np.ndarray, marker: int | str) -> bool:
+        def decide() -> bool:
+            beside = self._base.touches(self._base.facets_in([marker])).any(axis=1)
+            new = marker not in self._layers.markers
+            return new and errors[beside].sum() > MATTERS * errors.sum()
+
+        return self._agreed(decide)
+
+    def _bisect(self, errors: np.ndarray) -> None:
+        if self._netgen is None:
+            self._base = on_first_rank(self._comm, lambda: bisected(self._base, marked(errors)))
+            return
+        # Firedrake's own refinement puts new vertices on Netgen's geometry.
+        marks = fd.Function(fd.FunctionSpace(self._netgen, "DG", 0))
+        chosen = self._agreed(lambda: marked(errors))
+        marks.dat.data_wo[:] = chosen[_numbers_in_turn(self._netgen)]
+        self._netgen = self._netgen.refine_marked_elements(marks)
+        self._base = _read(self._netgen)
+
+    def _agreed(self, work: Callable[[], Any]) -> Any:
+        return self._comm.bcast(on_first_rank(self._comm, work))
 
 
-def _with_the_shape_of(mesh: fd.MeshGeometry, fine: fd.MeshGeometry) -> fd.MeshGeometry:
-    """Firedrake refines a mesh as it was first made. Move and curve `fine` as `mesh` was since."""
-    element = mesh.ufl_coordinate_element()
-    original = coordinates_from_topology(mesh.topology, fine.ufl_coordinate_element())
-    values = mesh.coordinates.dat.data_ro
-    if element == fine.ufl_coordinate_element() and not anywhere(
-        mesh.comm, original.dat.data_ro != values
-    ):
-        return fine
-    shape = fd.Function(fd.FunctionSpace(fd.Mesh(original), element))
-    shape.dat.data_wo[:] = values
-    fine = fd.Mesh(fd.Function(fd.FunctionSpace(fine, element)).interpolate(shape))
-    before, after = (fd.assemble(1 * fd.dx(domain=m, degree=12)) for m in (mesh, fine))
-    if abs(after - before) > 1e3 * ROUND_OFF * before:  # as for a periodic mesh bent into a ring
-        raise ValueError("refinement changed the volume, so this mesh cannot be refined")
-    return fine
+def _read(mesh: fd.MeshGeometry) -> Any:
+    """Return what `read` does, with a marker for the boundary facets that have none."""
+    arrays = read(mesh)
+    if arrays is not None:
+        markers = arrays.source.facet_markers
+        marked_facets = [facets for name, facets in markers.items() if name != "on_boundary"]
+        markers[UNMARKED] = np.setdiff1d(markers["on_boundary"], np.hstack([[], *marked_facets]))
+    return arrays
+
+
+def _numbers_in_turn(mesh: fd.MeshGeometry) -> np.ndarray:
+    """Return the numbers that `read` gives to this rank's cells."""
+    owned = mesh.cell_set.size
+    return (mesh.comm.exscan(owned) or 0) + np.arange(owned)

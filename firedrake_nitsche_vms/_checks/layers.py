@@ -12,7 +12,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
 
-from .._common.parallel import anywhere, value_range
+from .._common.parallel import anywhere, diameter, value_range
 from .._inputs.boundaries import Piece
 from .._inputs.coefficients import uniform_value
 from .._inputs.colouring import Colouring, is_sum_of_ids
@@ -22,7 +22,7 @@ from .._method import terms
 from .._method.fluxes import diffusive_density
 from .._method.formulation import Formulation
 from .._method.geometry import trace_constant
-from .._method.thickness import WallFlow, by_vertex, extent, flow_integrands
+from .._method.thickness import WallFlow, by_vertex, flow_integrands
 
 #: The share of the flux from which a mismatch shows an unresolved layer. The flux is far more
 #: accurate than the gradient: up to 0.3 it was still right to about 1%.
@@ -50,7 +50,7 @@ class WallGauge:
 
     def __init__(self, problem: Formulation, piece: Piece, phi: fd.Function) -> None:
         self._problem, self._piece, self._phi = problem, piece, phi
-        self._comm, self._length = problem.V.comm, extent(problem.V.mesh())
+        self._comm, self._length = problem.V.comm, diameter(problem.V.mesh())
         self._fitted = problem.model == "fitted" and piece.dirichlet
         self._integrals: fd.Cofunction | None = None
 

@@ -7,7 +7,7 @@ and `layered` is the user's function.
 
 from .exchange import build, on_first_rank, read, require_simplices
 from .layered import layered_mesh
-from .simplices import Simplices
+from .simplices import Simplices, distinct, subsets
 from .slicing import sliced
 from .splitting import bisected
 
@@ -15,9 +15,11 @@ __all__ = [
     "Simplices",
     "bisected",
     "build",
+    "distinct",
     "layered_mesh",
     "on_first_rank",
     "read",
     "require_simplices",
     "sliced",
+    "subsets",
 ]

@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from .._common.parallel import anywhere
+from .._common.watch import mark_as_written
 from .shape import Shape
 from .simplices import Simplices, Source
 
@@ -85,6 +86,7 @@ def build(simplices: Any, like: fd.MeshGeometry) -> tuple[fd.MeshGeometry, np.nd
 
 def _positions(mesh: fd.MeshGeometry) -> np.ndarray:
     """Return the coordinates by cell and node, halos included."""
+    mark_as_written(mesh.coordinates)
     values = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
     return values[mesh.coordinates.function_space().cell_node_list]
 

@@ -12,7 +12,7 @@ from pyadjoint import no_annotations
 from ufl.classes import Expr, Form
 from ufl.domain import extract_domains
 
-from .._common.parallel import value_range
+from .._common.parallel import diameter
 from .._inputs.boundaries import Piece
 from .._inputs.markers import Region
 from .._inputs.spaces import degree_of
@@ -67,15 +67,14 @@ def by_vertex(problem: Formulation, integrands: list[Expr]) -> Expr:
     return ufl.dot(ufl.as_vector([1, *integrands]), fd.TestFunction(W))
 
 
-def extent(mesh: fd.MeshGeometry) -> float:
-    """Return the greatest extent of the mesh along an axis."""
-    columns = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension).T
-    return max(float(np.ptp(value_range(mesh.comm, column))) for column in columns)
-
-
 @no_annotations
 def layer_thickness(problem: Formulation, region: Region) -> float:
-    """Return a thickness for the first cell that shows every layer on `region`.
+    """Return a thickness for the first cell that shows every layer on `region`."""
+    return thickness_on(problem, problem.boundaries.pieces_in(region))
+
+
+def thickness_on(problem: Formulation, pieces: list[Piece]) -> float:
+    """Return that thickness for some pieces of the boundary.
 
     The length along the wall is that of one facet. So it holds near a leading edge, at a
     stagnation point, and under eddies of any size that the mesh can show.
@@ -84,7 +83,7 @@ def layer_thickness(problem: Formulation, region: Region) -> float:
     on = replace(problem.measures, axisymmetric=False, cell_degree=2)
     wall = total(
         on.boundary(by_vertex(problem, flow_integrands(problem, piece)), piece.patch)
-        for piece in problem.boundaries.pieces_in(region)
+        for piece in pieces
     )
     if wall.empty():
         raise ValueError("The marker holds no facet, so it has no layer.")
@@ -104,7 +103,7 @@ def layer_thickness(problem: Formulation, region: Region) -> float:
     if not mesh.comm.allreduce(len(area)):
         raise ValueError("kappa is zero on the marker, so no layer forms there, and no flux.")
     fastest = mesh.comm.allgather(np.max(rates, initial=0))
-    return float(FIRST_CELL[degree_of(problem.V) > 1] / np.max([*fastest, 1 / extent(mesh)]))
+    return float(FIRST_CELL[degree_of(problem.V) > 1] / np.max([*fastest, 1 / diameter(mesh)]))
 
 
 def _assembled(form: Form) -> np.ndarray:

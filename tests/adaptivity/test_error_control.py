@@ -8,6 +8,7 @@ from pyop2 import compilation
 from pytest_mpi import parallel_assert
 
 from benchmarks import goals
+from benchmarks.walls import FLOOR, LEVEQUE, floor, gmsh_box
 from firedrake_nitsche_vms import NitscheVMSProblem, estimate_error, solve_adaptively
 from firedrake_nitsche_vms._adaptivity.loop import Level, is_settled
 
@@ -51,7 +52,7 @@ def test_later_meshes_compile_nothing_and_each_prints_a_line(monkeypatch, capsys
 
     def make_problem(mesh):
         meshes.append(mesh)
-        if len(meshes) == 2:
+        if len(meshes) == 3:  # the second has layers, and is the first with an estimate
             monkeypatch.setattr(tsfc.driver, "compile_integral", None)
             monkeypatch.setattr(compilation, "load", None)
         return case.make_problem(mesh)
@@ -67,7 +68,33 @@ def test_falling_short_is_loud_and_keeps_the_last_result():
     assert not result.converged
     assert 40 < result.phi.function_space().dim() <= 100
     assert result.problem.diffusive_flux(result.phi, goals.PLATE) == pytest.approx(result.value)
+    with pytest.warns(UserWarning, match="max_unknowns=20"):  # too few for the layers
+        assert solved(case, max_unknowns=20).history[0].unknowns == 15
     assert len(solved(case, rtol=0, atol=1).history) == 3
+
+
+def test_layer_along_a_wall_gets_thin_cells_at_any_diffusivity():
+    exact = LEVEQUE * 1e-12 ** (2 / 3)
+    result = solve_adaptively(lambda mesh: floor(mesh, 1, 1e-12), gmsh_box(2), flux=FLOOR)
+    assert result.converged and result.value == pytest.approx(exact, rel=0.01)
+    assert result.history[-1].unknowns < 2000
+
+
+def test_functional_finds_the_layer_of_a_heated_wall_that_has_no_marker():
+    def heated(mesh):
+        V, y = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)[1]
+        heating = {"on_boundary": fd.conditional(y < 1e-12, 1e-6, 0)}
+        return NitscheVMSProblem(V, (1, 0), 1e-6, neumann=heating)
+
+    def floor_temperature(phi):
+        y = fd.SpatialCoordinate(phi.function_space().mesh())[1]
+        return fd.conditional(y < 1e-12, phi, 0) * fd.ds
+
+    square = fd.UnitSquareMesh(3, 3)
+    square.topology_dm.clearLabelStratum("Face Sets", FLOOR)
+    result = solve_adaptively(heated, square, functional=floor_temperature, rtol=0.03)
+    assert result.converged
+    assert result.value == pytest.approx(4 / 3 * np.sqrt(1e-6 / np.pi), rel=0.03)
 
 
 def test_outflow_layer_attracts_little_refinement():
