@@ -14,7 +14,7 @@ from ufl.classes import Expr, Form, Zero
 from ._checks.values import not_finite, require_finite_inputs
 from ._common.moment import data_as_read
 from ._common.parallel import anywhere
-from ._common.watch import inputs
+from ._common.watch import inputs, mark_as_written
 from ._definition import Arguments, Definition
 from ._drivers import Budget, LinearSystem, Rates, flux_density
 from ._equations import frozen
@@ -429,6 +429,7 @@ class NitscheVMSProblem:
         phi = scalar("phi_h", phi_h, self._formulation.V.mesh())
         with data_as_read(self._definition.moment, phi):
             self._definition.prepare()
+            mark_as_written(phi, self._formulation.V.mesh().coordinates)
             yield phi
 
     def _finite(self, values: Any) -> Any:

@@ -8,7 +8,7 @@ from numbers import Integral
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_arguments
 from ufl.classes import Expr, Form, MultiIndex, Zero
 from ufl.core.base_form_operator import BaseFormOperator
 from ufl.corealg.map_dag import map_expr_dag
@@ -48,6 +48,8 @@ class Measures:
 
     def boundary(self, integrand: Expr, facets: Region | Patch) -> Form:
         """Integrate over a part of the boundary."""
+        if self.axisymmetric and not isinstance(integrand, Zero):
+            integrand = self._off_the_axis(ufl.as_ufl(integrand))
         weights = Counter(facets)
         return total(
             self._facets(weight * integrand, self._ds([m for m in weights if weights[m] == weight]))
@@ -57,6 +59,13 @@ class Measures:
     def interior_facets(self, integrand: Expr) -> Form:
         """Integrate over the facets between cells."""
         return self._facets(integrand, [fd.dS_h, fd.dS_v] if self.mesh.extruded else [fd.dS])
+
+    def _off_the_axis(self, integrand: Expr) -> Expr:
+        """The axis has no area, but data may be 0 / 0 on it, as a stream function's ψ_r / r is."""
+        off_axis = ufl.SpatialCoordinate(self.mesh)[0] > 0
+        if extract_arguments(integrand):
+            return only_where(off_axis, integrand)
+        return ufl.conditional(off_axis, integrand, 0)
 
     def _ds(self, markers: list[int | str]) -> list[ufl.Measure]:
         sides = fd.ds_v if self.mesh.extruded else fd.ds

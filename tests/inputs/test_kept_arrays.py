@@ -36,6 +36,7 @@ def test_halos_follow_the_values():
     for slope in (1, 2):
         kept[0][:], kept[1][:], kept[2][:] = 1 + slope * y, slope * x, slope * x
         parallel_assert(np.allclose(problem.solve().dat.data_ro, slope * x))
+        parallel_assert(np.isclose(problem.diffusive_flux(phi, 1), slope * (1 + slope / 2)))
         density = problem.flux_density(phi, 1).dat.data_ro
         parallel_assert(np.allclose(density, (x == 0) * slope * (1 + slope * y)))
         kept[2][:] = slope * y
