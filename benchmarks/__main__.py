@@ -12,7 +12,10 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown sections {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
-    for name in arguments.sections or SECTIONS:
+    names = list(arguments.sections or SECTIONS)
+    if "steps" in names and "tolerance" not in names:
+        names.insert(names.index("steps") + 1, "tolerance")
+    for name in names:
         rows = SECTIONS[name](arguments.scale)
         print(f"\n{SECTIONS[name].__doc__}\n")
         for values in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):

@@ -127,6 +127,11 @@ def steps(scale: float) -> list[Row]:
     return [*plane, *launch("steps", dimension=3, cells=int(24 * scale), cases=cases[:2])]
 
 
+def tolerance(scale: float) -> list[Row]:
+    """Steps chosen for rtol=1e-3, against the fixed step that reaches the same error"""
+    return list(launch("tolerance", cells=int(64 * scale)))
+
+
 def bounds(scale: float) -> list[Row]:
     """Bounds that keep the balance, against the unbounded solve"""
     return list(launch("bounds", sizes=[int(n * scale) for n in (175, 350, 700)]))
@@ -279,5 +284,5 @@ def cost(runs: list[Row], key: str, target: float) -> str:
 
 SPEED = (open_flows, curved_flow, fresh_mesh, hard_flows, cube, closed_flows, new_matrix, ratios)
 COLD = (first_solve,)
-OTHERS = (ranks, peer, steps, bounds, accuracy, round_body, error_control, reliability)
+OTHERS = (ranks, peer, steps, tolerance, bounds, accuracy, round_body, error_control, reliability)
 SECTIONS = {section.__name__: section for section in SPEED + COLD + OTHERS}

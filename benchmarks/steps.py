@@ -9,10 +9,16 @@ from statistics import median
 
 import firedrake as fd
 import irksome
+import numpy as np
 
 from firedrake_nitsche_vms import NitscheVMSProblem
 
-SCHEMES = {"default": irksome.PareschiRusso(1 - 0.5**0.5), "midpoint": irksome.GaussLegendre(1)}
+G = 1 - 0.5**0.5
+#: Our default scheme, as a tableau of Irksome's.
+TWO_STAGES = irksome.tableaux.ButcherTableaux.ButcherTableau(
+    np.array([[G, 0], [1 - G, G]]), np.array([1 - G, G]), None, np.array([G, 1]), 2, None, None
+)
+SCHEMES = {"default": TWO_STAGES, "midpoint": irksome.GaussLegendre(1)}
 
 
 def seconds(step: Callable[[], object], count: int) -> float:
