@@ -1,7 +1,6 @@
 """The flux for each unit of area, and its picture."""
 
 import firedrake as fd
-import gmsh
 import matplotlib.pyplot as plt
 import meshes
 import numpy as np
@@ -11,6 +10,8 @@ from pytest_mpi import parallel_assert
 from support import nodes
 
 from firedrake_nitsche_vms import NitscheVMSProblem
+from firedrake_nitsche_vms._inputs.facets import facet_nodes
+from firedrake_nitsche_vms._inputs.markers import Markers
 from firedrake_nitsche_vms.plotting import plot_along_wall
 
 
@@ -52,14 +53,15 @@ def test_integrates_to_the_flux(kind):
 
 @pytest.mark.parallel(2)
 def test_rank_that_owns_a_node_of_the_wall_but_sees_none_of_its_facets():
-    def describe():
-        gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
-        gmsh.model.occ.synchronize()
-        gmsh.option.setNumber("Mesh.MeshSizeMax", 0.5)
-        gmsh.option.setNumber("Mesh.MeshSizeMin", 0.5)
-
-    V = fd.FunctionSpace(meshes.generate(describe, 3), "CG", 1)
+    cells = np.random.default_rng(1).permutation(48).astype(np.int32)
+    partition = ([46, 2], cells) if fd.COMM_WORLD.rank == 0 else (None, None)
+    mesh = fd.UnitCubeMesh(2, 2, 2, distribution_parameters={"partition": partition})
+    V = fd.FunctionSpace(mesh, "CG", 1)
     problem = NitscheVMSProblem(V, 0, 1, robin={"on_boundary": (1, 0)})
-    density = problem.flux_density(fd.Function(V).assign(1), "on_boundary")
+    with pytest.warns(UserWarning, match="too thick"):  # as φ = 1 is no solution
+        density = problem.flux_density(fd.Function(V).assign(1), "on_boundary")
     on_wall = abs(nodes(V) - 0.5).max(axis=1) > 0.5 - 1e-9
+    own_facets = facet_nodes(V, Markers(mesh).mask(("on_boundary",)))
+    seen = np.isin(np.arange(on_wall.size), own_facets.node)
+    parallel_assert(mesh.comm.allreduce(np.sum(on_wall & ~seen)) > 0)
     parallel_assert(np.allclose(density.dat.data_ro, on_wall))
