@@ -39,10 +39,29 @@ def with_safe_roots(expression: Expr) -> Expr:
             x, p = operands
             steep = ufl.And(ufl.eq(x, 0), ufl.And(ufl.gt(p, 0), ufl.lt(p, 1)))
             return x**p if x.ufl_free_indices else _unless(steep, ufl.conditional(steep, 1, x) ** p)
-        unchanged = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
-        return node if unchanged else node._ufl_expr_reconstruct_(*operands)
+        return _rebuilt(node, operands)
 
     return map_expr_dag(visit, expression, compress=False)
+
+
+def with_odd_roots(expression: Expr) -> Expr:
+    """Return `with_safe_roots`, with the root of a negative number as minus that of its size."""
+
+    def visit(node: Expr, *operands: Expr) -> Expr:
+        if isinstance(node, Sqrt):
+            return ufl.sign(operands[0]) * ufl.sqrt(abs(operands[0]))
+        if isinstance(node, Power) and _may_be_a_root(operands[1]):
+            x, p = operands
+            sign = ufl.conditional(ufl.And(ufl.lt(x, 0), ufl.lt(p, 1)), -1, 1)
+            return sign * (sign * x) ** p
+        return _rebuilt(node, operands)
+
+    return with_safe_roots(map_expr_dag(visit, expression, compress=False))
+
+
+def _rebuilt(node: Expr, operands: tuple[Expr, ...]) -> Expr:
+    unchanged = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
+    return node if unchanged else node._ufl_expr_reconstruct_(*operands)
 
 
 def _may_be_a_root(exponent: Expr) -> bool:
