@@ -26,11 +26,15 @@ class Bounded:
 
         `done` may end the iteration before the steps are small.
         """
-        group, layout = self._group, self._group.layout
-        values = group.values
-        if not anywhere(layout.comm, (values < bounds[0]) | (values > bounds[1])):
+        values = self._group.values
+        if not anywhere(self._group.layout.comm, (values < bounds[0]) | (values > bounds[1])):
             return None
-        iterations, name = 0, "Newton"
+        return self.iterate(bounds, done)
+
+    def iterate(self, bounds: Bounds, done: Callable[[], bool] | None = None) -> SolveInfo:
+        """Find the bounded solution from the present values."""
+        group, layout = self._group, self._group.layout
+        values, iterations, name = group.values, 0, "Newton"
         for _ in range(STEPS):
             later, info = self._step(values, bounds)
             small = layout.maxima(later - values) <= CLOSE * layout.maxima(later)
@@ -43,8 +47,7 @@ class Bounded:
 
     def _step(self, values: np.ndarray, bounds: Bounds) -> tuple[np.ndarray, SolveInfo | None]:
         """Return the bounded solution of the equations, linearised at `values`."""
-        jacobian, residual = self._group.jacobian, self._group.residual()
-        jacobian.update(values, residual)
+        jacobian, residual = self._group.jacobian, self._group.linearise()
         A, scales = jacobian.matrix, jacobian.column_scales
         load = A.times(values / scales) - jacobian.row_scales * residual
         x = (values + jacobian.solve(residual)[0]) / scales

@@ -1,8 +1,9 @@
 """Equations that must be solved together, with their unknowns and their residual as arrays."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 
 import firedrake as fd
 import numpy as np
@@ -11,7 +12,9 @@ from firedrake.assemble import get_assembler
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Form
 
+from .._common.parallel import anywhere
 from .._common.watch import inputs
+from .._solvers import Bounds
 from .jacobian import Jacobian
 from .layout import Layout
 
@@ -28,6 +31,10 @@ class Equation:
     residual: Form
     #: The derivative of the residual if its coefficients are taken as known.
     lagged: Form | None = None
+    #: A part of the residual that `lagged` leaves out, and that is never to be lagged.
+    stiff: Form = field(default_factory=lambda: Form([]))
+    #: A factor of fast reactions in `stiff`. It is 1, except on the way to a solution.
+    throttle: fd.Constant | None = None
     #: Raises a ValueError if the data are not valid at the present values of the unknowns.
     check: Callable[[], None] = _nothing
 
@@ -39,8 +46,10 @@ class Equation:
     def replaced(self, mapping: Mapping[Expr, Expr]) -> "Equation":
         """Return the equation in other Functions and Constants, which have no check."""
         lagged = None if self.lagged is None else ufl.replace(self.lagged, mapping)
+        stiff = self.stiff if self.stiff.empty() else ufl.replace(self.stiff, mapping)
+        throttle = mapping.get(self.throttle, self.throttle)
         unknown = mapping.get(self.unknown, self.unknown)
-        return Equation(unknown, ufl.replace(self.residual, mapping), lagged)
+        return Equation(unknown, ufl.replace(self.residual, mapping), lagged, stiff, throttle)
 
 
 class Group:
@@ -49,6 +58,7 @@ class Group:
     def __init__(self, equations: Sequence[Equation], direct: bool = False) -> None:
         self.equations, self.direct = equations, direct
         self.unknowns = [equation.unknown for equation in equations]
+        self.throttles = [e.throttle for e in equations if e.throttle is not None]
         self.layout = Layout([equation.space for equation in equations])
 
     @property
@@ -65,6 +75,27 @@ class Group:
         """Return the residual at the present values."""
         parts = (assembler.assemble(tensor=tensor) for assembler, tensor in self._assemblers)
         return self.layout.joined(part.dat.data_ro for part in parts)
+
+    def finite_residual(self) -> np.ndarray:
+        """Return the residual, or raise ConvergenceError."""
+        residual = self.residual()
+        if anywhere(self.layout.comm, ~np.isfinite(residual)):
+            raise fd.ConvergenceError("The residual is NaN or infinite.")
+        return residual
+
+    def linearise(self) -> np.ndarray:
+        """Bring the Jacobian up to date, and return the residual."""
+        residual = self.finite_residual()
+        self.jacobian.update(self.values, residual)
+        return residual
+
+    def joined_bounds(self, bounds: Mapping[fd.Function, Bounds | None]) -> Bounds | None:
+        """Return the bounds of all unknowns, or None if none has any."""
+        if not any(bounds.get(u) for u in self.unknowns):
+            return None
+        pairs = [bounds.get(u) or (-np.inf, np.inf) for u in self.unknowns]
+        lower, upper = map(self.layout.joined, zip(*pairs, strict=True))
+        return lower, upper
 
     def check(self) -> None:
         """Raise a ValueError unless all data are valid at the present values."""
@@ -92,9 +123,11 @@ class Group:
     @cached_property
     def lagged(self) -> Jacobian | None:
         """The derivative with the coefficients as they stand, if the equations know it."""
-        forms = {(i, i): equation.lagged for i, equation in enumerate(self.equations)}
-        if any(form is None for form in forms.values()):
-            return None
+        forms = self._differentiated([equation.stiff for equation in self.equations])
+        for i, equation in enumerate(self.equations):
+            if equation.lagged is None:
+                return None
+            forms[i, i] = equation.lagged + forms.get((i, i), 0)
         return Jacobian(self.layout, forms, self.direct)
 
     @cached_property
@@ -103,11 +136,18 @@ class Group:
 
     @cached_property
     def _derivatives(self) -> dict[tuple[int, int], Form]:
-        blocks = {}
-        for i, equation in enumerate(self.equations):
-            for j, other in enumerate(self.equations):
-                trial = fd.TrialFunction(other.space)
-                form = expand_derivatives(ufl.derivative(equation.residual, other.unknown, trial))
-                if not form.empty():
-                    blocks[i, j] = form
+        blocks = self._differentiated([equation.residual for equation in self.equations])
+        for i, equation in enumerate(self.equations):  # the solvers need a diagonal, if only of 0
+            if (i, i) not in blocks:
+                u, w = fd.TrialFunction(equation.space), fd.TestFunction(equation.space)
+                blocks[i, i] = fd.Constant(0) * u * w * fd.dx
         return blocks
+
+    def _differentiated(self, forms: Sequence[Form]) -> dict[tuple[int, int], Form]:
+        """Return the derivative of each form in each unknown, unless it is zero."""
+        blocks = {}
+        for (i, form), (j, other) in product(enumerate(forms), enumerate(self.equations)):
+            if other.unknown in form.coefficients():
+                trial = fd.TrialFunction(other.space)
+                blocks[i, j] = expand_derivatives(ufl.derivative(form, other.unknown, trial))
+        return {pair: block for pair, block in blocks.items() if not block.empty()}

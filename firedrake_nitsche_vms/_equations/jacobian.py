@@ -61,7 +61,7 @@ class Jacobian:
         self._blocks = {pair: Block(form) for pair, form in forms.items()}
         self._solver = AutomaticSolver(layout.dimension, direct)
         self._joined: PETSc.Mat | None = None
-        self._sizes = np.ones(layout.count)
+        self.assumed_sizes = np.zeros(layout.count)  # by which the fields are scaled
         self._ready = False
         self.matrix: Assembled
         self.row_scales: np.ndarray | float = 1.0
@@ -73,7 +73,8 @@ class Jacobian:
         self._ready &= not changed
         if self._layout.count > 1:
             sizes = self._field_sizes(values, residual)
-            self._ready &= bool(abs(np.log(sizes / self._sizes)).max() < np.log(DRIFT))
+            ratios = self.assumed_sizes / sizes
+            self._ready &= bool(ratios.min() > 1 / DRIFT and ratios.max() < DRIFT)
         if self._ready:
             return
         single = self._layout.count == 1
@@ -103,6 +104,16 @@ class Jacobian:
             solver.release()
             shifted.destroy()
 
+    def nodal_determinants(self) -> np.ndarray:
+        """Return the determinant of the entries that couple the fields at each node."""
+        count = self._layout.count
+        entries = np.zeros((self._layout.size // count, count, count))
+        for (i, j), block in self._blocks.items():
+            diagonal = block.matrix.getDiagonal()
+            entries[:, i, j] = diagonal.array_r
+            diagonal.destroy()
+        return np.linalg.det(entries)
+
     def within_fields(self) -> Assembled | None:
         """Return the matrix less the blocks that couple fields, or None for one field."""
         if self._layout.count == 1:
@@ -119,7 +130,7 @@ class Jacobian:
             return self.column_scales * x.array_r, info
 
     def _join(self, sizes: np.ndarray) -> PETSc.Mat:
-        self._sizes = sizes
+        self.assumed_sizes = sizes
         terms = self._block_sizes() @ sizes
         self._weights = 1 / np.where(terms > 0, terms, 1)
         self.row_scales = self._layout.joined(self._weights)
@@ -142,7 +153,7 @@ class Jacobian:
         return matrix
 
     def _fill(self, matrix: PETSc.Mat, pairs: list[tuple[int, int]]) -> None:
-        scales = np.outer(self._weights, self._sizes)
+        scales = np.outer(self._weights, self.assumed_sizes)
         values = [scales[pair] * self._blocks[pair].entries[2] for pair in pairs]
         matrix.setValuesCOO(np.concatenate(values), PETSc.InsertMode.INSERT_VALUES)
 

@@ -13,14 +13,14 @@ class Layout:
     def __init__(self, spaces: Sequence[fd.FunctionSpace]) -> None:
         mesh = spaces[0].mesh()
         self.comm, self.dimension, self.count = mesh.comm, mesh.topological_dimension, len(spaces)
-        self._alternating = all(
+        self.alternating = all(
             V.mesh() is mesh and V.ufl_element() == spaces[0].ufl_element() for V in spaces
         )
         self._owned = np.array(self.comm.allgather([V.dof_dset.size for V in spaces]))
         ends = np.cumsum([0, *self._owned[self.comm.rank]])
         self.size = int(ends[-1])
         self.places = [
-            slice(i, None, self.count) if self._alternating else slice(ends[i], ends[i + 1])
+            slice(i, None, self.count) if self.alternating else slice(ends[i], ends[i + 1])
             for i in range(self.count)
         ]
 
@@ -42,7 +42,7 @@ class Layout:
 
     def global_numbers(self, field: int, numbers: np.ndarray) -> np.ndarray:
         """Turn PETSc's numbers for the nodes of one field into those of the joined array."""
-        if self._alternating:
+        if self.alternating:
             return (self.count * numbers + field).astype(PETSc.IntType)
         ends = np.cumsum(self._owned[:, field])
         joined_ends = np.cumsum(self._owned).reshape(self._owned.shape)[:, field]

@@ -1,6 +1,6 @@
 """Cut equations into groups that can be solved one after another, and solve them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from graphlib import TopologicalSorter
 from itertools import compress
@@ -14,10 +14,13 @@ from scipy.sparse import csgraph
 
 from .._common.copies import Input, assign, copies_of
 from .._common.watch import inputs
-from .._solvers import SolveInfo
+from .._solvers import Bounds, SolveInfo
 from . import newton, tape
+from .bounded import Bounded
 from .group import Equation, Group
 from .mixed import Configured, Mixed
+
+Inspect = Callable[[Group], None]
 
 
 class Equations:
@@ -39,13 +42,37 @@ class Equations:
         self.groups = [Group(part, direct) for part in parts]
         self._solvers = [GroupSolver(group, options or {}, prefix) for group in self.groups]
 
+    @property
+    def values(self) -> list[np.ndarray]:
+        """Copies of the values of the unknowns."""
+        return [u.dat.data_ro.copy() for u in self.unknowns]
+
+    @values.setter
+    def values(self, values: Sequence[np.ndarray]) -> None:
+        for u, part in zip(self.unknowns, values, strict=True):
+            u.dat.data_wo[:] = part
+
     @no_annotations
-    def solve(self, persist: bool = True) -> list[SolveInfo]:
-        """Solve each group, off the tape. After an error the unknowns hold the last iterate."""
+    def solve(
+        self,
+        persist: bool = True,
+        bounds: Mapping[fd.Function, Bounds] | None = None,
+        keep_balance: bool = False,
+        inspect: Inspect | None = None,
+    ) -> dict[fd.Function, SolveInfo]:
+        """Solve each group, off the tape. After an error the unknowns hold the last iterate.
+
+        `inspect` may raise for a group's Jacobian: before a linear solve, and after any other.
+        """
+        infos: dict[fd.Function, SolveInfo] = {}
         try:
-            return [solver.solve(persist) for solver in self._solvers]
+            for group, solver in zip(self.groups, self._solvers, strict=True):
+                limits = group.joined_bounds(bounds) if bounds else None
+                info = solver.solve_within(limits, keep_balance, persist, inspect)
+                infos |= dict.fromkeys(group.unknowns, info)
         finally:  # in parallel, PETSc frees nothing until it is asked
             PETSc.garbage_cleanup(self.unknowns[0].comm)
+        return infos
 
     def record(self, solution: Sequence[np.ndarray]) -> None:
         """Put on the tape that a solve from the present values gives `solution`, and write it."""
@@ -73,13 +100,40 @@ class GroupSolver:
     def __init__(self, group: Group, options: dict[str, Any], prefix: str | None) -> None:
         self._group, self._options, self._prefix = group, options, prefix
 
-    def solve(self, persist: bool = True) -> SolveInfo:
+    def solve(self, persist: bool = True, inspect: Inspect | None = None) -> SolveInfo:
         """Check the data, and solve."""
-        self._group.check()
-        if not self._options and self._prefix is None:
-            return newton.solve(self._group, persist)
-        info = self._configured.solve()
-        self._group.check()
+        group, ours = self._group, not self._options and self._prefix is None
+        group.check()
+        if inspect and group.is_linear:
+            group.linearise()
+            inspect(group)
+        info = newton.solve(group, persist) if ours else self._configured.solve()
+        if not ours:
+            group.check()
+        if inspect and ours and not group.is_linear:
+            inspect(group)
+        return info
+
+    def solve_within(
+        self, bounds: Bounds | None, keep_balance: bool, persist: bool, inspect: Inspect | None
+    ) -> SolveInfo:
+        """Solve, and bring the solution into any `bounds`."""
+        if bounds is None:
+            return self.solve(persist, inspect)
+        group, start = self._group, self._group.values
+        bounded = Bounded(group, keep_balance)
+        try:
+            info = self.solve(persist, inspect)
+        except (fd.ConvergenceError, ValueError) as error:
+            if group.is_linear:
+                raise
+            group.values = np.clip(start, *bounds)  # the data may be valid within them only
+            try:
+                info = bounded.iterate(bounds)
+            except fd.ConvergenceError:
+                raise error from None
+        info = bounded.solve(bounds) or info
+        group.check()
         return info
 
     @no_annotations
