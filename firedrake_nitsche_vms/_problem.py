@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -16,14 +15,15 @@ from ._common.moment import data_as_read
 from ._common.parallel import anywhere
 from ._common.watch import inputs, mark_as_written
 from ._definition import Arguments, Definition
-from ._drivers import Budget, LinearSystem, Rates, flux_density
+from ._drivers import Budget, LinearSystem, Rates, SteadyFields, flux_density
 from ._equations import frozen
 from ._inputs.boundaries import Boundaries
 from ._inputs.bounds import checked_bounds
 from ._inputs.coefficients import Data, as_expression, coefficients, flag, scalar
 from ._inputs.markers import Marker
 from ._inputs.spaces import function_in, lagrange_space
-from ._method.fluxes import flux_form
+from ._method.fluxes import contacts_in, flux_form
+from ._method.formulation import Formulation
 from ._method.parameters import checked_overrides
 from ._method.stability import StabilityReport, stability_report
 from ._method.thickness import layer_thickness
@@ -76,6 +76,9 @@ class NitscheVMSProblem:
         whichever way the fluid goes.
     reaction
         The coefficient :math:`\sigma`; positive for decay.
+    kinetics
+        A further source, which is taken at the nodes. Fast reactions such as ``-k * A * B`` need
+        that. It is refused from degree 2 on triangles, tetrahedra and prisms, or if axisymmetric.
     conservative
         Solve with :math:`\nabla \cdot (a\phi)` in place of :math:`a \cdot \nabla\phi`.
     axisymmetric
@@ -122,6 +125,7 @@ class NitscheVMSProblem:
         walls: Marker | None = None,
         outlets: Marker | None = None,
         reaction: Data = 0,
+        kinetics: Data = 0,
         conservative: bool = False,
         axisymmetric: bool = False,
         model: str = "augmented",
@@ -145,7 +149,7 @@ class NitscheVMSProblem:
         coercive = isinstance(beta, str)
         if coercive and beta != "coercive":
             raise ValueError(f'beta is {beta!r}; give None, "coercive" or a positive value.')
-        data = coefficients(mesh, a, kappa, f, reaction)
+        data = coefficients(mesh, a, kappa, f, reaction, kinetics)
         boundaries = Boundaries(mesh, dirichlet, neumann, robin, walls, outlets)
         overrides = checked_overrides(
             mesh,
@@ -169,7 +173,8 @@ class NitscheVMSProblem:
         )
         self._definition = Definition(V, given)
         self._definition.values.at_construction()
-        self._formulation = self._definition.formulation
+        self._linear: LinearSystem | None = None
+        self._steady: SteadyFields | None = None
         self._last_solve: SolveInfo | None = None
 
     @property
@@ -234,16 +239,24 @@ class NitscheVMSProblem:
 
     def solve(
         self,
+        u: fd.Function | None = None,
         *,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
         bounds: tuple[Data, Data] | None = None,
         keep_balance: bool = False,
     ) -> fd.Function:
-        """Solve the steady, linear problem and return a new Function.
+        """Solve the steady problem. Without `u`, all data are taken as known, even an unknown.
+
+        The result is then a new Function. For a nonlinear problem, pass the Function that the data
+        hold.
 
         Parameters
         ----------
+        u
+            The first guess, and then the solution, which is returned. Newton's method finds it
+            with a line search, and falls back on lagged coefficients and on pseudo-time. If all
+            fail, `u` is as it was.
         solver_parameters, options_prefix
             As in Firedrake. Either one switches off the automatic choice of solver. See also
             :func:`solver_preset`.
@@ -262,6 +275,15 @@ class NitscheVMSProblem:
         firedrake.ConvergenceError
             If the solver fails.
         """
+        self._definition.require_alone("solve()")
+        if u is not None:
+            if self._steady is None or not any(u is known for known in self._steady.fields):
+                self._steady = SteadyFields(
+                    {function_in("u", u, self._formulation.V): self._definition}
+                )
+            infos = self._steady.solve(solver_parameters, options_prefix, {u: bounds}, keep_balance)
+            self._last_solve = infos[u]
+            return u
         self._definition.prepare()
         limits = checked_bounds(bounds, self._formulation.V)
         if not (flag("keep_balance", keep_balance) and limits):
@@ -330,6 +352,7 @@ class NitscheVMSProblem:
         ValueError, firedrake.ConvergenceError
             If a step cannot be taken. `u` and `t` are then those of the last good step.
         """
+        self._definition.require_alone("evolve()")
         species = Species(self._definition, u, capacity, storage, bounds, atol)
         evolution = Evolution([species], t, dt, scheme, rtol, budget, solver_parameters)
         return evolution.until(end, progress, of=u)
@@ -375,7 +398,8 @@ class NitscheVMSProblem:
         problem = self._formulation
         region = problem.boundaries.markers.region("marker", marker)
         with self._output_of(phi_h) as phi:
-            density = flux_density(problem, phi, problem.boundaries.pieces_in(region))
+            pieces = problem.boundaries.pieces_in(region)
+            density = flux_density(problem, phi, pieces, contacts_in(problem, region))
             self._finite(density.dat.data_ro)
             self._definition.flux_warnings.check(phi, region)
         return density
@@ -438,9 +462,14 @@ class NitscheVMSProblem:
             raise not_finite("phi_h")
         return values
 
-    @cached_property
+    @property
+    def _formulation(self) -> Formulation:
+        return self._definition.formulation
+
+    @property
     def _system(self) -> LinearSystem:
-        return LinearSystem(self._definition)
+        self._linear = self._linear or LinearSystem(self._definition)
+        return self._linear
 
 
 def definition_of(problem: NitscheVMSProblem) -> Definition:
@@ -448,6 +477,13 @@ def definition_of(problem: NitscheVMSProblem) -> Definition:
     if not isinstance(problem, NitscheVMSProblem):
         raise TypeError(f"problem is a {type(problem).__name__}; give a NitscheVMSProblem.")
     return problem._definition
+
+
+def adopt(problem: NitscheVMSProblem, definition: Definition, info: SolveInfo | None) -> None:
+    """Give a problem the definition that it has in a system, and the news of a solve."""
+    if definition is not problem._definition:
+        problem._definition, problem._linear, problem._steady = definition, None, None
+    problem._last_solve = info or problem._last_solve
 
 
 def _for_users(parameter: Expr) -> Expr:

@@ -16,6 +16,7 @@ os.environ.setdefault("MPIEXEC_TIMEOUT", "900")
 import firedrake as fd
 import irksome  # noqa: F401  (it must precede any form)
 import pytest
+from firedrake.adjoint import continue_annotation, pause_annotation, set_working_tape
 from precompiled import precompile_headers
 
 precompile_headers()
@@ -37,3 +38,11 @@ def square():
 @pytest.fixture(scope="session")
 def V(square):
     return fd.FunctionSpace(square, "CG", 1)
+
+
+@pytest.fixture
+def tape():
+    with set_working_tape() as tape:
+        continue_annotation()
+        yield tape
+        pause_annotation()

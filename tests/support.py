@@ -7,8 +7,6 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-import pytest
-from firedrake.adjoint import continue_annotation, pause_annotation, set_working_tape
 from firedrake.petsc import PETSc
 
 
@@ -72,11 +70,3 @@ def resident():
 def count(event):
     """Return how often PETSc has done something since its log began."""
     return PETSc.Log.Event(event).getPerfInfo()["count"]
-
-
-@pytest.fixture
-def tape():
-    with set_working_tape() as tape:
-        continue_annotation()
-        yield tape
-        pause_annotation()

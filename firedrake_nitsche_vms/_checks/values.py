@@ -110,10 +110,15 @@ def data_of(problem: Formulation, overrides: dict[str, Expr]) -> Iterator[Datum]
     yield Datum("kappa", data.kappa, True, dirichlet, kappa_sign)
     yield Datum("f", data.f, True, ())
     yield Datum("reaction", data.reaction, True, ())
+    yield Datum("kinetics", data.kinetics, True, ())
     for c in problem.boundaries.conditions:
         yield Datum(c.name, c.value + c.supply, False, c.region)
     for c in problem.boundaries.robin:
         yield Datum(f"The coefficient in {c.name}", c.transfer, False, c.region, "non-negative")
+    for interface in (contact.interface for contact in problem.contacts):
+        if set(extract_domains(interface.resistance)) <= {problem.V.mesh()}:
+            region = (interface.marker,)
+            yield Datum("resistance", interface.resistance, False, region, "positive or zero")
     for name, value in overrides.items():
         on_facets = name in ("beta", "gamma")
         sign = "non-negative" if name in ("tau", "gamma") else "positive"

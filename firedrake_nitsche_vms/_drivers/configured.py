@@ -20,7 +20,7 @@ class ConfiguredSolver:
     def __init__(
         self, bilinear: Form, linear: Form, options: dict[str, Any], prefix: str | None
     ) -> None:
-        self._settings = _settings(options, prefix)
+        self._settings = settings(options, prefix)
         self._u = fd.Function(bilinear.arguments()[0].function_space())
         self._problem = fd.LinearVariationalProblem(bilinear, linear, self._u)
         self._solver = fd.LinearVariationalSolver(
@@ -30,7 +30,7 @@ class ConfiguredSolver:
 
     def has(self, options: dict[str, Any], prefix: str | None) -> bool:
         """Return whether this solver was set up as a new one would be."""
-        return self._settings == _settings(options, prefix)
+        return self._settings == settings(options, prefix)
 
     def solve(self, phi: fd.Function, check: Callable[[Assembled], None]) -> SolveInfo:
         """Solve into `phi`, and `check` each new matrix that has entries."""
@@ -52,6 +52,7 @@ class ConfiguredSolver:
         return SolveInfo(name, snes.getLinearSolveIterations())
 
 
-def _settings(options: dict[str, Any], prefix: str | None) -> tuple[Any, ...]:
+def settings(options: dict[str, Any], prefix: str | None) -> tuple[Any, ...]:
+    """Return all that configures a solver, with the options from the command line."""
     given = PETSc.Options().getAll() if prefix is not None else {}
     return dict(options), prefix, {k: v for k, v in given.items() if k.startswith(prefix)}

@@ -1,5 +1,7 @@
 """The diffusive flux for each unit of area, as a Function on the nodes of a wall."""
 
+from collections.abc import Sequence
+
 import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
@@ -8,6 +10,7 @@ from ufl.classes import Expr
 from .._common.watch import mark_as_written
 from .._inputs.boundaries import Piece
 from .._inputs.facets import is_on_facets
+from .._method.contacts import Contact
 from .._method.fluxes import diffusive_density
 from .._method.formulation import Formulation
 from .._method.measures import total
@@ -15,12 +18,15 @@ from .._solvers import Assembled, AutomaticSolver
 
 
 @no_annotations
-def flux_density(problem: Formulation, phi: Expr, pieces: list[Piece]) -> fd.Function:
-    """Return the L2 projection of the flux on these pieces, which has the same integral."""
+def flux_density(
+    problem: Formulation, phi: Expr, pieces: list[Piece], contacts: Sequence[Contact] = ()
+) -> fd.Function:
+    """Return the L2 projection of the flux on these pieces and `contacts` within them."""
     V, on = problem.V, problem.measures
     mark_as_written(phi, V.mesh().coordinates)
     q, w, density = fd.TrialFunction(V), fd.TestFunction(V), fd.Function(V, name="flux density")
     load = total(on.boundary(diffusive_density(problem, p, phi) * w, p.patch) for p in pieces)
+    load = total([load, *(problem.on_contact(c.flux * w, c, phi) for c in contacts)])
     if load.empty():
         return density
     mass = fd.assemble(total(on.boundary(q * w, p.patch) for p in pieces), mat_type="aij").petscmat

@@ -51,7 +51,7 @@ class LinearSystem:
         """Return a new solution and how it was found, and record the solve for adjoints."""
         options = checked_options(parameters)
         if bounds is not None:
-            _refuse_tape()
+            refuse_tape()
         automatic = parameters is None and prefix is None
         phi = fd.Function(self._V, name="phi")
         with stop_annotating():
@@ -66,7 +66,7 @@ class LinearSystem:
 
     def solve_balanced(self, bounds: Bounds) -> tuple[fd.Function, SolveInfo]:
         """Return a new solution that is within the bounds and still balances the source."""
-        _refuse_tape()
+        refuse_tape()
         self._update_matrix()
         phi, load = fd.Function(self._V, name="phi"), self._load()
         with load.dat.vec_ro as b, phi.dat.vec_wo as x:
@@ -149,6 +149,7 @@ class LinearSystem:
             )
 
 
-def _refuse_tape() -> None:
+def refuse_tape() -> None:
+    """Raise if the tape runs, for a solve with bounds."""
     if annotate_tape():
         raise ValueError("A solve with bounds cannot be differentiated; pause_annotation() first.")

@@ -1,6 +1,7 @@
 """The boundary, cut into pieces that each have one condition and one way to treat the flow."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 
@@ -71,6 +72,23 @@ class Boundaries:
         for condition in self.dirichlet:
             self.markers.require_apart(condition.name, condition.region, "outlets", self.outlets)
         self.pieces = self.pieces_in(self.everywhere)
+
+    def with_interfaces(self, markers: Sequence[int]) -> "Boundaries":
+        """Return these boundaries with `markers` as walls, or raise if one has a condition."""
+        joined = copy(self)
+        for marker in markers:
+            taken = [(c.name, c.region) for c in self.conditions] + [("outlets", self.outlets)]
+            for name, region in taken:
+                if self.markers.overlap((marker,), region):
+                    raise ValueError(
+                        f"The marker {marker} is an interface, but it is also in {name}. Take it "
+                        "out there; where that is on_boundary, list the other markers by id."
+                    )
+            if not self.markers.covers(joined.walls, (marker,)):
+                self.markers.require_apart("walls", joined.walls, "interfaces", (marker,))
+                joined.walls = (*joined.walls, marker)
+        joined.pieces = joined.pieces_in(self.everywhere)
+        return joined
 
     def pieces_in(self, region: Region) -> list[Piece]:
         """Return the pieces that make up `region`."""

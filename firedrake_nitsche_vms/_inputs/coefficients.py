@@ -29,6 +29,7 @@ class Coefficients:
     kappa: Expr
     f: Expr
     reaction: Expr
+    kinetics: Expr  # a further source, which is taken at the nodes
 
     def normal_diffusivity(self, n: Expr) -> Expr:
         """Return n·κn, which is κ itself for a scalar."""
@@ -164,7 +165,7 @@ def _is_plain_zero(value: Data) -> bool:
 
 
 def coefficients(
-    mesh: fd.MeshGeometry, a: Data, kappa: Data, f: Data, reaction: Data
+    mesh: fd.MeshGeometry, a: Data, kappa: Data, f: Data, reaction: Data, kinetics: Data
 ) -> Coefficients:
     """Return the equation's coefficients, checked for type, shape and mesh."""
     d = mesh.geometric_dimension
@@ -180,5 +181,6 @@ def coefficients(
         _shaped("kappa", kappa, mesh, [(), (d, d)], f"a scalar or a {d} by {d} tensor"),
         scalar_or_zero("f", f, mesh),
         scalar_or_zero("reaction", reaction, mesh),
+        scalar_or_zero("kinetics", kinetics, mesh),
     )
     return Coefficients(*map(with_safe_roots, given))

@@ -7,6 +7,7 @@ from .._inputs.colouring import Colouring
 from .._inputs.joining import weighted
 from .._inputs.markers import Region
 from . import terms
+from .contacts import Contact
 from .formulation import Formulation
 from .measures import total
 
@@ -29,6 +30,18 @@ def advective_density(problem: Formulation, piece: Piece, phi: Expr) -> Expr:
     return problem.carrier(piece) * (piece.condition.value if crosses_at_the_data else phi)
 
 
+def contacts_in(problem: Formulation, region: Region) -> list[Contact]:
+    """Return the interfaces in `region`. For the pieces there, they are insulated walls."""
+    markers, found = problem.boundaries.markers, []
+    for contact in problem.contacts:
+        marker = contact.interface.marker
+        if markers.covers(region, (marker,)):
+            found.append(contact)
+        elif markers.overlap(region, (marker,)):
+            raise ValueError(f"marker holds only a part of the interface {marker}; give all of it.")
+    return found
+
+
 def flux_form(problem: Formulation, phi: Expr, region: Region, advective: bool) -> Form:
     """Return the diffusive flux through `region`, plus the advective one if asked."""
     forms = []
@@ -37,4 +50,6 @@ def flux_form(problem: Formulation, phi: Expr, region: Region, advective: bool) 
         if advective:
             density += advective_density(problem, piece, phi)
         forms.append(problem.measures.boundary(weight * density, piece.patch))
+    for contact in contacts_in(problem, region):
+        forms.append(problem.on_contact(contact.flux, contact, phi))
     return total(forms)

@@ -1,14 +1,16 @@
 """The weak form: the terms, integrated where each belongs."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import firedrake as fd
 import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Expr, Form, Zero
 from ufl.domain import extract_domains
 
+from .._common.copies import StableConstant
 from .._inputs.boundaries import Boundaries, Piece
 from .._inputs.coefficients import Coefficients
 from .._inputs.colouring import Colouring
@@ -16,9 +18,10 @@ from .._inputs.joining import joined
 from .._inputs.roots import root
 from .._inputs.spaces import degree_of
 from . import terms
+from .contacts import Contact
 from .geometry import longest_edge, through_jacobian
 from .measures import Measures, as_written, only_where, total
-from .parameters import Parameters, fade, layer_speed
+from .parameters import Parameters, fade, kinetics_share, layer_speed
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Formulation:
     parameters: Parameters
     model: str
     conservative: bool
+    contacts: Sequence[Contact] = ()
+    damkohler: Expr | None = None  # of the kinetics, if a system knows all that takes part
 
     @property
     def n(self) -> Expr:
@@ -44,6 +49,11 @@ class Formulation:
         given = vars(self.parameters).items()
         return Parameters(**{name: through_jacobian(p, self.V.mesh()) for name, p in given})
 
+    @cached_property
+    def throttle(self) -> fd.Constant | None:
+        """A factor of the kinetics, if there are any. A solver may lower it from 1 for a while."""
+        return None if isinstance(self.data.kinetics, Zero) else StableConstant(1.0)
+
     def bilinear_form(self) -> Form:
         """Return the left-hand side."""
         u, w = fd.TrialFunction(self.V), fd.TestFunction(self.V)
@@ -55,19 +65,42 @@ class Formulation:
     def linear_form(self) -> Form:
         """Return the right-hand side, in a form that can be assembled even if it is zero."""
         w = fd.TestFunction(self.V)
-        load = total([self.source(self.data.f, w), self._given(w, across_kinds=self._is_simplex)])
+        given = self._given(w, across_kinds=self._is_simplex)
+        load = total([self.source(self.data.f, w), self._kinetics(w), given])
         return self.measures.cells(fd.Constant(0) * w) if load.empty() else load
 
     def residual(self, u: Expr, w: Expr, time_derivative: Expr) -> Form:
         """Return the left-hand side less the right-hand side."""
-        return total([self.source(time_derivative, w), self.operator(u, w), -self.load(w)])
+        linear = [self.source(time_derivative, w), self.operator(u, w), -self.load(w)]
+        return total([*linear, self.exchange(u, w)])
+
+    def exchange(self, u: Expr, w: Expr) -> Form:
+        """Return what the residual has of the kinetics and of the interfaces."""
+        forms = [-self._kinetics(w, u)]
+        for contact in self.contacts:
+            symmetry = terms.conormal_derivative(w, self.data, self.n) * contact.misfit
+            forms.append(self.on_contact(w * contact.flux - symmetry, contact, u))
+        return total(forms)
+
+    def damkohler_in(self, u: Expr | None) -> Expr:
+        """Return τ ∂r/∂u for the kinetics r of this problem's unknown, if that is a Function."""
+        if not isinstance(u, fd.Function) or u not in extract_coefficients(self.data.kinetics):
+            return Zero()
+        return self.weights.tau * expand_derivatives(ufl.diff(self.data.kinetics, u))
+
+    def on_contact(self, integrand: Expr, contact: Contact, phi: Expr) -> Form:
+        """Integrate over an interface, with `phi` for the field on this side."""
+        if phi is not contact.unknown:
+            integrand = ufl.replace(integrand, {contact.unknown: phi})
+        on = replace(self.measures, facet_degree=contact.degree)
+        return on.interface(integrand, contact.interface.marker, contact.other)
 
     def operator(self, u: Expr, w: Expr) -> Form:
         """Return the paper's B(w, u)."""
         return total([self._in_cells(u, w), self._on_boundary(u, w)])
 
     def load(self, w: Expr) -> Form:
-        """Return the right-hand side, which is empty if all data are zero."""
+        """Return the right-hand side less the kinetics. It is empty if all data are zero."""
         return total([self.source(self.data.f, w), self._given(w)])
 
     def source(self, f: Expr, w: Expr) -> Form:
@@ -147,6 +180,13 @@ class Formulation:
             self.measures.boundary(only_where(part.where, integrand(part.piece)), part.piece.patch)
             for part in joined(pieces, Colouring(self.V), across_kinds)
         )
+
+    def _kinetics(self, w: Expr, u: Expr | None = None) -> Form:
+        if self.throttle is None:
+            return Form([])
+        damkohler = self.damkohler_in(u) if self.damkohler is None else self.damkohler
+        rate, share = self.throttle * self.data.kinetics, kinetics_share(self.throttle * damkohler)
+        return self.measures.nodes(rate * w + self._fine_scales(share * rate, w))
 
     def _on_piece(self, piece: Piece, u: Expr, w: Expr) -> Expr:
         """Return the boundary part of B(w, u)."""

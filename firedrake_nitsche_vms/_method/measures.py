@@ -17,6 +17,7 @@ from ufl.domain import extract_domains
 from .._inputs.coefficients import Coefficients
 from .._inputs.markers import ENDS, Patch, Region
 from .._inputs.spaces import degree_of
+from .lumping import SCHEME, lumped_radius
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Measures:
     cell_degree: int
     facet_degree: int
     axisymmetric: bool = False  # integrals are then over the whole body of revolution
+    nodal_degree: int | tuple[int, ...] | None = None  # if there are kinetics
 
     def div(self, vector: Expr) -> Expr:
         """Return the divergence for which Gauss's theorem holds with these measures."""
@@ -55,6 +57,20 @@ class Measures:
             self._facets(weight * integrand, self._ds([m for m in weights if weights[m] == weight]))
             for weight in sorted(set(weights.values()))
         )
+
+    def nodes(self, integrand: Expr) -> Form:
+        """Integrate over the domain, from the values at the nodes."""
+        if isinstance(integrand, Zero):
+            return Form([])
+        weight = 2 * np.pi * lumped_radius(self.mesh) if self.axisymmetric else 1
+        return (
+            weight * integrand * ufl.dx(domain=self.mesh, scheme=SCHEME, degree=self.nodal_degree)
+        )
+
+    def interface(self, integrand: Expr, marker: int, other: fd.MeshGeometry) -> Form:
+        """Integrate over facets that this Submesh shares with an `other`, and read both."""
+        both = ufl.Measure("ds", self.mesh, intersect_measures=(ufl.Measure("ds", other),))
+        return self._integral(integrand, [both(marker, degree=self.facet_degree)])
 
     def interior_facets(self, integrand: Expr) -> Form:
         """Integrate over the facets between cells."""

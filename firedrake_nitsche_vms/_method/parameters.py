@@ -78,6 +78,15 @@ def fade(speed: Expr, kappa: Expr, rate: Expr) -> Expr:
     return ufl.conditional(shown, ufl.exp(-((ratio**2) ** 2)), 0)
 
 
+def kinetics_share(damkohler: Expr) -> Expr:
+    """1 / (1 + Da²): how much of the kinetics the stabilised residual holds.
+
+    The term passes a node's rate on to its neighbours, which can undo it only by a negative rate.
+    A reaction that is faster than the flow through a cell then leaves no solution.
+    """
+    return 1 / (1 + damkohler**2)
+
+
 def cell_scales(mesh: fd.MeshGeometry, a: Expr) -> tuple[Expr, Expr]:
     """Return the length h for diffusion, and (|a| / h)² with the length h for advection.
 

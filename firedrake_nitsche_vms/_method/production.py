@@ -9,9 +9,9 @@ from .measures import total
 
 
 def production(problem: Formulation, phi: Expr) -> Form:
-    """Return ∫ f − σφ, less what the layers of the fitted model consume."""
+    """Return ∫ f − σφ with the kinetics, less what the layers of the fitted model consume."""
     data, on = problem.data, problem.measures
-    forms = [on.cells(data.f - data.reaction * phi)]
+    forms = [on.cells(data.f - data.reaction * phi), on.nodes(data.kinetics)]
     if problem.model == "fitted" and not isinstance(data.reaction, Zero):
         for piece in (piece for piece in problem.boundaries.pieces if piece.dirichlet):
             speed = (1 - problem.fade(piece)) * (

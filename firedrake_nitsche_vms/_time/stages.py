@@ -105,9 +105,9 @@ class OneByOne(Stages):
         w, trial = fd.TestFunction(problem.V), fd.TrialFunction(problem.V)
         rate = self._combined(field, self._weights, [{}, *self._states[:-1]])
         lagged = problem.source(self._weights[0] * field.capacity * trial, w)
-        return Equation(
-            u, problem.residual(u, w, rate), lagged + problem.operator(trial, w), field.check
-        )
+        lagged += problem.operator(trial, w)
+        residual = problem.residual(u, w, rate)
+        return Equation(u, residual, lagged, problem.exchange(u, w), problem.throttle, field.check)
 
     def _solve_stages(self, span: Span, solve: Solve) -> list[Stage]:
         assert self._scheme.inverse is not None
@@ -138,7 +138,9 @@ class Together(Stages):
         assert self._scheme.inverse is not None
         rate = self._combined(field, map(float, self._scheme.inverse[i]), self._states) / self._dt
         residual = field.problem.residual(field.u, fd.TestFunction(field.problem.V), rate)
-        return Equation(field.u, residual).replaced(self._states[i])
+        return Equation(field.u, residual, throttle=field.problem.throttle).replaced(
+            self._states[i]
+        )
 
     def _solve_stages(self, span: Span, solve: Solve) -> list[Stage]:
         assign(self._dt, span.length)

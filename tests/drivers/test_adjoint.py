@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from firedrake.adjoint import Control, ReducedFunctional, pause_annotation, taylor_test
 from pyadjoint import get_working_tape
-from support import line, tape  # noqa: F401
+from support import line
 
 from firedrake_nitsche_vms import NitscheProjector, NitscheVMSProblem
 from firedrake_nitsche_vms._solvers import automatic

@@ -7,7 +7,7 @@ import pytest
 from checkpoint_schedules import Revolve
 from firedrake.adjoint import Control, ReducedFunctional, pause_annotation, taylor_test
 from pyadjoint import get_working_tape
-from support import line, tape  # noqa: F401
+from support import line
 
 from firedrake_nitsche_vms import NitscheVMSProblem
 
@@ -27,7 +27,11 @@ def check(J, control):
     "options", [{"rtol": 0.3}, {"scheme": irksome.RadauIIA(2)}], ids=["rtol", "Radau"]
 )
 def test_fluxes_in_the_loop_follow_time_switches_and_data_that_change(options):
-    f, depth, u = fd.Function(line()).assign(1.0), fd.Function(line()).assign(1.0), fd.Function(line())
+    f, depth, u = (
+        fd.Function(line()).assign(1.0),
+        fd.Function(line()).assign(1.0),
+        fd.Function(line()),
+    )
     t, kappa, dt = fd.Constant(0), fd.Constant(1), fd.Constant(0.1)
     data = fd.conditional(t < 0.25, fd.sin(3 * t), 0)
     problem, J = NitscheVMSProblem(line(), 0, kappa + t, f * t, dirichlet={1: data}), 0

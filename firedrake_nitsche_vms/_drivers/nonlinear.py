@@ -1,0 +1,100 @@
+"""The steady solve for fields that the data hold: one, or several that are coupled."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+from pyadjoint import annotate_tape
+from ufl.classes import Zero
+
+from .._checks.uniqueness import require_unique_fields
+from .._definition import Definition
+from .._equations import Equation, Equations, Group
+from .._inputs.bounds import checked_bounds
+from .._inputs.coefficients import flag
+from .._inputs.unknowns import checked_unknown
+from .._solvers import SolveInfo, checked_options
+from .configured import settings
+from .steady import refuse_tape
+
+
+class SteadyFields:
+    """Solves in place, and keeps the matrices from one solve to the next."""
+
+    def __init__(self, fields: Mapping[fd.Function, Definition]) -> None:
+        self.fields = fields
+        for u, definition in fields.items():
+            checked_unknown("u", u, definition.formulation.V, _all_data(fields))
+        self._equations: Equations | None = None
+        self._settings: tuple[Any, ...] = ()
+
+    def solve(
+        self,
+        parameters: Mapping[str, Any] | None,
+        prefix: str | None,
+        bounds: Mapping[fd.Function, Any],
+        keep_balance: bool,
+    ) -> dict[fd.Function, SolveInfo]:
+        """Return how each field was found, or raise and leave all as they were."""
+        limits = {
+            u: limit
+            for u, given in bounds.items()
+            if (limit := checked_bounds(given, self.fields[u].formulation.V))
+        }
+        if limits:
+            refuse_tape()
+        keep_balance = flag("keep_balance", keep_balance)
+        equations = self._equations_for(checked_options(parameters), prefix)
+        start, solution = equations.values, None
+        try:
+            infos = equations.solve(
+                bounds=limits, keep_balance=keep_balance, inspect=self._require_unique
+            )
+            solution = equations.values
+        except fd.ConvergenceError as error:
+            equations.values = start
+            for definition in self.fields.values():
+                definition.values.blame()
+            raise fd.ConvergenceError(
+                f"The solve failed, and the fields are as they were. {error} Start from a better "
+                "guess, or raise the load in steps, or let evolve() reach the steady state."
+            ) from error
+        finally:
+            if solution is None or annotate_tape():
+                equations.values = start
+        if annotate_tape():
+            equations.record(solution)
+        for definition in self.fields.values():
+            definition.moment = None
+        return infos
+
+    def hardest(self, infos: Mapping[fd.Function, SolveInfo]) -> SolveInfo:
+        """Return the entry with the most iterations, of the nonlinear groups if there are any."""
+        assert self._equations
+        groups = [group for group in self._equations.groups if not group.is_linear]
+        candidates = [infos[group.unknowns[0]] for group in groups or self._equations.groups]
+        return max(candidates, key=lambda info: info.iterations)
+
+    def _equations_for(self, options: dict[str, Any], prefix: str | None) -> Equations:
+        if self._equations is None or self._settings != settings(options, prefix):
+            equations = [_equation(u, definition) for u, definition in self.fields.items()]
+            self._equations = Equations(equations, options, prefix)
+            self._settings = settings(options, prefix)
+        return self._equations
+
+    def _require_unique(self, group: Group) -> None:
+        conservative = any(self.fields[u].formulation.conservative for u in group.unknowns)
+        require_unique_fields(group.jacobian.matrix, group.layout.places, conservative)
+
+
+def _equation(u: fd.Function, definition: Definition) -> Equation:
+    problem = definition.formulation
+    w = fd.TestFunction(problem.V)
+    residual, stiff = problem.residual(u, w, Zero()), problem.exchange(u, w)
+    return Equation(
+        u, residual, problem.bilinear_form(), stiff, problem.throttle, definition.prepare
+    )
+
+
+def _all_data(fields: Mapping[fd.Function, Definition]) -> list:
+    return [datum.value for definition in fields.values() for datum in definition.data]

@@ -1,0 +1,91 @@
+"""Steady problems whose data hold the unknown, from a first guess of zero."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake.adjoint import Control, ReducedFunctional, pause_annotation, taylor_test
+from pytest_mpi import parallel_assert
+from scipy.optimize import brentq
+from support import line
+
+from firedrake_nitsche_vms import NitscheVMSProblem, solver_preset
+
+
+def at_the_end(u):
+    return fd.assemble(u * fd.ds(2))
+
+
+def test_recombining_wall_gets_the_positive_root_in_any_units():
+    V = fd.FunctionSpace(fd.IntervalMesh(9, 9), "CG", 1)
+    u, unit = fd.Function(V), fd.Constant(1)
+    problem = NitscheVMSProblem(V, 0, 1, dirichlet={1: unit}, robin={2: (1e6 * u / unit, 0)})
+    for size in (1, 1e-15, 1e22):
+        unit.assign(size)
+        assert problem.solve(u.zero()) is u
+        assert at_the_end(u) / size == pytest.approx(np.roots([9e6, 1, -1]).max(), rel=1e-9)
+        assert problem.last_solve.solver == "Newton"
+
+
+@pytest.mark.parallel([1, 2])
+def test_butler_volmer_wall():
+    u, voltage = fd.Function(line()), fd.Constant(1)
+    wall = {2: -2e-3 * fd.sinh(u / 0.05)}
+    problem = NitscheVMSProblem(line(), 0, 1, dirichlet={1: voltage}, neumann=wall)
+    for value, options in [(1, None), (10, None), (1000, None), (1, solver_preset("direct"))]:
+        voltage.assign(value)
+        problem.solve(u.zero(), solver_parameters=options)
+        right = brentq(lambda x, value=value: value - x - 2e-3 * np.sinh(x / 0.05), 0, 1)
+        parallel_assert(at_the_end(u) == pytest.approx(right, rel=1e-9))
+        parallel_assert(problem.last_solve.iterations < 15)
+
+
+def test_conductivity_that_grows_fifty_fold_needs_lagged_coefficients():
+    u = fd.Function(line(200, 2))
+    problem = NitscheVMSProblem(line(200, 2), 0, fd.exp(u), dirichlet={1: 0, 2: 4})
+    problem.solve(u)
+    assert problem.diffusive_flux(u, 1) == pytest.approx(np.exp(4) - 1, rel=1e-4)
+    assert (problem.last_solve.solver, problem.last_solve.abandoned) == (
+        "lagged coefficients",
+        ("Newton",),
+    )
+
+
+def test_singular_first_jacobian_needs_pseudo_time_and_a_failure_changes_nothing():
+    u, supply = fd.Function(line()), fd.Constant(9)
+    tank = NitscheVMSProblem(line(), 0, 1, supply - u**2)
+    assert tank.solve(u).dat.data_ro == pytest.approx(3, rel=1e-10)
+    supply.assign(-1)  # there is no root
+    with pytest.raises(fd.ConvergenceError, match=r"Newton.*lagged coefficients.*pseudo-time"):
+        tank.solve(u)
+    assert u.dat.data_ro == pytest.approx(3, rel=1e-10)
+
+
+def test_linear_problem_is_solved_in_place_and_bad_input_is_named():
+    u = fd.Function(line()).assign(7)
+    problem = NitscheVMSProblem(line(), 1, 0.1, 1, dirichlet={1: 0})
+    assert problem.solve(u).dat.data_ro == pytest.approx(problem.solve().dat.data_ro, abs=1e-12)
+    with pytest.raises(TypeError, match="u must be a Function on the problem's space"):
+        problem.solve(fd.Function(line(200, 2)))
+    for kappa in (1, 1 + u**2):
+        with pytest.raises(ValueError, match="no unique solution"):
+            NitscheVMSProblem(line(), 0, kappa).solve(u)
+
+
+@pytest.mark.parametrize("keep_balance", [False, True])
+def test_bounds(keep_balance):
+    u = fd.Function(line())
+    problem = NitscheVMSProblem(line(), 0, 1e-5, -u - u**3, dirichlet={1: 1})
+    assert problem.solve(u).dat.data_ro.min() < -1e-5
+    problem.solve(u.zero(), bounds=(0, 1), keep_balance=keep_balance)
+    assert u.dat.data_ro.min() == 0
+    assert (problem.budget(u).imbalance < 1e-9) == keep_balance
+
+
+def test_adjoint_through_a_solve_that_newton_alone_cannot_replay(tape):
+    u, f = fd.Function(line()), fd.Function(line()).assign(1.0)
+    problem = NitscheVMSProblem(line(), 0, fd.exp(u), f, dirichlet={1: 0, 2: 4})
+    J = fd.assemble(problem.solve(u) ** 2 * fd.dx)
+    pause_annotation()
+    functional = ReducedFunctional(J, Control(f))
+    assert functional(f) == pytest.approx(J, rel=1e-10)
+    assert taylor_test(functional, f, fd.Function(line()).assign(10)) > 1.9
