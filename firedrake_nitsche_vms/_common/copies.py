@@ -37,6 +37,8 @@ def copies_of(items: Iterable[Input]) -> dict[Input, Input]:
 def _copy(item: Input) -> Input:
     if isinstance(item, fd.Constant):
         return StableConstant(item.dat.data_ro.reshape(item.ufl_shape))
+    if item.function_space().component is not None:  # which Firedrake cannot copy
+        return fd.Function(item.function_space().collapse(), val=item.dat.data_ro_with_halos.copy())
     return item.copy(deepcopy=True)
 
 

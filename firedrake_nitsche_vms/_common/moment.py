@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import firedrake as fd
 from ufl.classes import Expr
 
-from .copies import Input, assign
+from .copies import Input, assign, differ
+from .parallel import anywhere
 from .watch import inputs
 
 
@@ -25,12 +26,21 @@ class Moment:
         """Return whether `t` is this run's, and has not moved since."""
         return t is self.t and float(t) == self.time
 
+    def is_solution_in(self, phi: Expr) -> bool:
+        """Return whether `phi` holds a Function with the values at which the step ended."""
+        fields = [part for item in inputs(phi) for part in item.subfunctions]
+        return any(
+            isinstance(field, fd.Function)
+            and not anywhere(self.u.comm, differ(field, self.state[self.u]))
+            for field in fields
+        )
+
 
 @contextmanager
 def data_as_read(moment: Moment | None, phi: Expr) -> Iterator[None]:
     """Show the data that `phi` was found for. A flux multiplies any other's by the penalty."""
     at_a_switch = moment and moment.time != moment.time_of_data and moment.is_now(moment.t)
-    if not (moment and at_a_switch and moment.u in inputs(phi)):
+    if not (moment and at_a_switch and moment.is_solution_in(phi)):
         yield
         return
     assign(moment.t, moment.time_of_data)

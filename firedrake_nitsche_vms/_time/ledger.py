@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
+from pyadjoint import no_annotations
 
-from .._common.copies import assign, copies_of
+from .._common.copies import assign, copies_of, differ
+from .._common.parallel import anywhere
 from .._drivers import Budget, Rates, integrator
 from .start import Start
 from .storage import Storage
@@ -22,13 +24,18 @@ class Ledger:
         self._left = copies_of(start.unknowns)
         self._added = integrator(cells(field.change(start.state, start.state | self._left)))
         amount = field.capacity * field.u if field.amount is None else field.amount
-        self._size = integrator(cells(abs(amount)))()
+        self._held = integrator(cells(abs(amount)))
         self._change = integrator(cells(field.change({}, start.state)))
         # In advective form a capacity may change too, as far as div(a) makes up for it.
         self._amount = (
             integrator(cells(amount)) if field.amount is None and field.is_linear else None
         )
-        self._last = self._amount() if self._amount else 0.0
+        self._start, self._last, self._size = start, 0.0, 0.0
+
+    def begin(self) -> None:
+        """Note what is there before the first step."""
+        self._last, self._size = self._amount() if self._amount else 0.0, self._held()
+        self._leave()
 
     def rates(self) -> np.ndarray:
         """Return the rates at the present values."""
@@ -36,7 +43,8 @@ class Ledger:
 
     def enter(self, weighted: Sequence[np.ndarray], dropped: float) -> None:
         """Enter a step that has just ended, with its stages' rates times their weights."""
-        added = self._added()
+        changed = [differ(self._start.state[u], copy) for u, copy in self._left.items()]
+        added = self._added() if anywhere(self._start.comm, changed) else 0.0
         self._sums += np.sum(weighted, axis=0)
         self._sums[0] += added
         self._dropped += dropped
@@ -45,9 +53,13 @@ class Ledger:
             self._stored, self._last = self._stored + now - self._last, now
         else:
             self._stored += added + self._change()
-        for u, copy in self._left.items():
-            assign(copy, u)
+        self._leave()
 
     def budget(self) -> Budget:
         """Return the budget so far."""
         return self._rates.budget(self._sums, self._stored, self._dropped, self._size)
+
+    @no_annotations
+    def _leave(self) -> None:
+        for u, copy in self._left.items():
+            assign(copy, u)

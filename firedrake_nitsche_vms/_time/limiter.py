@@ -55,9 +55,11 @@ class Limiter:
         """Correct the fields, which have just crossed `span`. Return what had to be dropped."""
         for u, copy in self._unlimited.items():
             assign(copy, u)
+        limits = {u: checked_bounds(self._bounds[u], f.problem.V) for u, f in self._fields.items()}
         dropped = {}
         for group, bounded in self._groups.items():
-            bounds = self._bounds_of(group)
+            if (bounds := group.joined_bounds(limits)) is None:
+                continue
             try:
                 bounded.solve(bounds, self._keeps_the_total(group))
             except TotalOutOfBounds as error:
@@ -65,14 +67,6 @@ class Limiter:
                     raise
                 dropped[group.unknowns[0]] = self._saturate(group, bounds, error, span)
         return dropped
-
-    def _bounds_of(self, group: Group) -> Bounds:
-        pairs = [
-            checked_bounds(self._bounds[u], self._fields[u].problem.V) or (-np.inf, np.inf)
-            for u in group.unknowns
-        ]
-        lower, upper = map(group.layout.joined, zip(*pairs, strict=True))
-        return lower, upper
 
     def _keeps_the_total(self, group: Group) -> Callable[[], bool]:
         return lambda: bool((abs(_lost(group)) <= LOSS * _stored(group)).all())
@@ -106,7 +100,7 @@ class Limiter:
         field, start = self._fields[u], self._start
         lower, upper = checked_bounds(self._bounds[u], field.problem.V) or (-np.inf, np.inf)
         before = start.state[u].dat.data_ro
-        if not start.is_plain() or anywhere(u.comm, (before < lower) | (before > upper)):
+        if not start.is_fixed() or anywhere(u.comm, (before < lower) | (before > upper)):
             return False
         w, moved = fd.TestFunction(field.problem.V), []
         for fraction in (*self._scheme.c, 1):

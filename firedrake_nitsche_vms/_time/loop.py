@@ -12,7 +12,7 @@ import firedrake as fd
 from .._common.copies import is_uniform
 from .._drivers import Budget
 from .._inputs.coefficients import Data, flag
-from .._solvers import checked_options
+from .._solvers import TotalOutOfBounds, checked_options
 from .schemes import checked_scheme
 from .start import Start
 from .step import Stepper
@@ -24,6 +24,8 @@ from .tolerance import Tolerance
 SLACK = 1e-6
 #: The shortest step, as a share of the time since the last yield or switch.
 SHORTEST = 1e-13
+#: So many steps may fail before that time has grown by this factor.
+FAILURES, PROGRESS = 30, 1.001
 
 
 class Steps(Generator[float, None, None]):
@@ -118,6 +120,7 @@ class Evolution:
         """Cross `span` in steps that meet the tolerance. It ends, as a step has a least length."""
         # Time is counted from the start of the span, so that a step may be below round-off in t.
         done = self._jump(span) if self._start.has_jumped() else 0.0
+        failures, mark = 0, done
         while done < span.length:
             length = tolerance.length(span.length - done)
             if length < SHORTEST * span.length and not done:
@@ -126,18 +129,23 @@ class Evolution:
             last = done + 1.5 * length > span.length
             part = span.part(done, length, last)
             judge = partial(tolerance.accepts, share=(done + length) / span.length)
+            if done > PROGRESS * mark:
+                failures, mark = 0, done
             try:
-                if self._stepper.take(part, judge):
-                    done = span.length if last else done + length
-                elif length < SHORTEST * done:
-                    raise fd.ConvergenceError(
-                        f"No step from t = {part.start:g} meets the tolerance. The solution may "
-                        "blow up there. If a field is zero but for round-off, give atol."
-                    )
-            except (fd.ConvergenceError, ValueError):
-                if length < SHORTEST * done:
+                kept = self._stepper.take(part, judge)
+            except (fd.ConvergenceError, ValueError) as error:
+                failures += 1
+                if failures > FAILURES or isinstance(error, TotalOutOfBounds):
                     raise
                 tolerance.failed()
+                continue
+            if kept:
+                done = span.length if last else done + length
+            elif length < SHORTEST * done:
+                raise fd.ConvergenceError(
+                    f"No step from t = {part.start:g} meets the tolerance. The solution may blow "
+                    "up there. If a field is zero but for round-off, give atol."
+                )
 
     def _jump(self, span: Span) -> float:
         """Take the shortest step unjudged, in which the fields jump. Return its length."""

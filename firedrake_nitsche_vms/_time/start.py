@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterable, Sequence
 
 import firedrake as fd
-from pyadjoint import annotate_tape, get_working_tape
+import ufl
+from pyadjoint import annotate_tape, get_working_tape, stop_annotating
 
 from .._common.copies import Input, assign, copies_of, differ
 from .._common.moment import Moment
@@ -40,6 +41,15 @@ class Start:
         for item in items:
             assign(self.state[item], item)
 
+    def begin(self) -> None:
+        """Before the first step, take the data that had not been set when `evolve` was called."""
+        for field in self.fields if self.has_jumped() else ():
+            then = ufl.replace(field.capacity, {item: self.state[item] for item in self._data})
+            with stop_annotating():
+                was_set = fd.assemble(field.problem.measures.cells(abs(then))) > 0
+            if not was_set:
+                self.keep(item for item in field.inputs if item in set(self._data))
+
     def open(self) -> None:
         """Copy the fields, for a step that starts now."""
         if annotate_tape():
@@ -74,6 +84,11 @@ class Start:
     def has_jumped(self) -> bool:
         """Return whether the user has changed the data of a stored amount since the last step."""
         return anywhere(self.comm, [differ(item, self.state[item]) for item in self._data])
+
+    def is_fixed(self) -> bool:
+        """Return whether each storage is the same function of its field all through this step."""
+        moving = any(self.t in field.inputs or self._holds_others(field) for field in self.fields)
+        return not moving and not self.has_jumped()
 
     def is_plain(self) -> bool:
         """Return whether each storage is the same multiple of its field all through this step."""

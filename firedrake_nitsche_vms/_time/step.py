@@ -35,6 +35,7 @@ class Stepper:
         budget: bool,
     ) -> None:
         self._start, self._taped = start, annotate_tape()
+        self._begun = False
         self._stages = stages_for(start, scheme, options)
         bounded = Limiter.is_needed(start, bounds)
         self._limiter = Limiter(start, bounds, scheme, options) if bounded else None
@@ -46,13 +47,18 @@ class Stepper:
         start, kept = self._start, False
         if annotate_tape() != self._taped:
             raise ValueError("Recording was switched during evolve(); call it anew after that.")
+        if not self._begun:
+            start.begin()
+            for ledger in self.ledgers.values():
+                ledger.begin()
+            self._begun = True
         before = self._values()
         solutions: list[list[np.ndarray]] = []
 
         def solve(equations: Equations) -> None:
             equations.solve(persist=judge is None)
             if self._taped:
-                solutions.append([u.dat.data_ro.copy() for u in equations.unknowns])
+                solutions.append(equations.values)
 
         try:
             with stop_annotating():

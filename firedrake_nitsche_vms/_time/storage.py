@@ -16,7 +16,7 @@ from .._common.copies import Input
 from .._common.watch import inputs
 from .._definition import Definition
 from .._inputs.coefficients import Data, scalar
-from .._inputs.roots import with_safe_roots
+from .._inputs.roots import with_odd_roots, with_safe_roots
 from .._inputs.unknowns import checked_unknown
 
 #: Copies of the unknowns, of t and of data, with the values of some moment. Empty for the present.
@@ -53,7 +53,7 @@ class Storage:
                 self.amount = self.capacity * self.u
             own = [Datum("capacity", self.capacity, True, (), "positive")]
         else:
-            self.amount = with_safe_roots(self._checked_storage(species))
+            self.amount = with_odd_roots(self._checked_storage(species))
             self.capacity = expand_derivatives(ufl.diff(self.amount, self.u))
             own = [
                 Datum("storage", self.amount, True, ()),

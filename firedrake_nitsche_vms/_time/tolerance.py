@@ -31,16 +31,24 @@ class Scale:
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm, self._low, self._high, self._greatest = comm, math.inf, -math.inf, 0.0
+        self._tried: list[float] = []  # the scales of the steps since the last that was kept
 
     def of_step(self, before: np.ndarray, after: np.ndarray) -> tuple[float, float]:
-        """Return the scale and the size. A refused step shows how far a field will go from rest."""
+        """Return the scale and the size."""
         low, high = value_range(self._comm, before)
         self._low, self._high = min(self._low, low), max(self._high, high)
         least, greatest = value_range(self._comm, after)
         size = max(-low, high, -least, greatest)
-        scale = min(size, max(self._high, greatest) - min(self._low, least))
-        self._greatest = max(self._greatest, scale)
-        return max(scale, DEPTH * self._greatest), size
+        self._tried.append(min(size, max(self._high, greatest) - min(self._low, least)))
+        return max(self._tried[-1], DEPTH * self._greatest_so_far()), size
+
+    def accept(self) -> None:
+        """Note that the last step was kept."""
+        self._greatest, self._tried = max(self._greatest_so_far(), self._tried[-1]), []
+
+    def _greatest_so_far(self) -> float:
+        """Refused steps show how far a field will go from rest. The greatest may be a wild one."""
+        return max([self._greatest, *sorted(self._tried)[:-1]])
 
 
 class Tolerance:
@@ -82,6 +90,8 @@ class Tolerance:
             self._allowed = factor * self._last
         elif factor > HOLD:
             self._allowed = max(self._allowed, factor * self._last)
+        for scale in self._scales if ratio <= 1 else ():
+            scale.accept()
         return ratio <= 1
 
     def failed(self) -> None:

@@ -73,6 +73,13 @@ def test_source_that_the_bounds_cannot_hold(source, walls, dt):
     assert (float(t), abs(u.dat.data_ro).max()) == (0, 0)
 
 
+def test_tolerance_does_not_creep_along_a_bound():
+    t, u = fd.Constant(0), fd.Function(line())
+    with pytest.raises(ValueError, match="cannot hold the total"):
+        next(NitscheVMSProblem(line(), 0, 1, 5).evolve(u, t, 1, end=1, bounds=(0, 1), rtol=1e-3))
+    assert u.dat.data_ro == pytest.approx(5 * float(t))
+
+
 def test_budget_shows_the_overshoot_that_is_dropped():
     u, z = fd.Function(line()), -5
     tank = NitscheVMSProblem(line(), 0, 1, 1, reaction=1)

@@ -55,7 +55,7 @@ def test_flux_at_a_switch_is_that_just_before_it(tries):
             for time in problem.evolve(u.zero(), t.assign(0), 0.1, end=1):
                 assert float(t) == time
                 if abs(time - end) < 0.01:
-                    fluxes.append(problem.diffusive_flux(u, 1))
+                    fluxes.append(problem.diffusive_flux(u.copy(deepcopy=True), 1))
             assert len(tries) == 10
         assert fluxes[0] == pytest.approx(fluxes[1], rel=1e-9)
 
@@ -103,3 +103,9 @@ def test_start_from_rest_with_a_source_that_grows():
     t, u = fd.Constant(0), fd.Function(line())
     list(NitscheVMSProblem(line(), 0, 1, 4 * t**3).evolve(u, t, 1, end=1, rtol=1e-3))
     assert u.dat.data_ro == pytest.approx(1, rel=1e-3)
+
+
+def test_wild_step_at_the_pole_of_the_scheme_does_not_loosen_the_tolerance():
+    t, u, end = fd.Constant(0), fd.Function(line()), 3.414
+    list(NitscheVMSProblem(line(), 0, 1, 1, reaction=-1).evolve(u, t, end, end=end, rtol=1e-3))
+    assert u.dat.data_ro == pytest.approx(np.exp(end) - 1, rel=1e-3)

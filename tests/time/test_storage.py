@@ -91,6 +91,25 @@ def test_nonlinear_run_from_zero(options):
         assert u.dat.data_ro == pytest.approx(time, rel=1e-8)
 
 
+def test_capacity_that_is_set_after_the_call_and_is_a_component():
+    u, data = (
+        fd.Function(line()).assign(1),
+        fd.Function(fd.VectorFunctionSpace(line().mesh(), "CG", 1, dim=2)),
+    )
+    tank = NitscheVMSProblem(line(), 0, 1, conservative=True)
+    steps = tank.evolve(u, fd.Constant(0), 1, end=2, capacity=data.sub(1))
+    for capacity in (2, 8):
+        data.assign(capacity), next(steps)
+        assert u.dat.data_ro == pytest.approx(2 / capacity)
+
+
+def test_freundlich_sorption_from_zero():
+    u = fd.Function(line())
+    column = NitscheVMSProblem(line(), 1, 0.05, robin={1: (0, 1)}, conservative=True)
+    list(column.evolve(u, fd.Constant(0), 0.05, end=0.3, storage=u + fd.sqrt(u)))
+    assert fd.assemble((u + fd.sign(u) * abs(u) ** 0.5) * fd.dx(degree=2)) == pytest.approx(0.3)
+
+
 def test_part_of_another_function_is_solved_for_or_refused():
     V, t = line(), fd.Constant(0)
     z = fd.Function(V * V).assign(1)
