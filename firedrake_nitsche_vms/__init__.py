@@ -10,19 +10,23 @@ The modules `plotting` and `theory` are public too, and are imported on their ow
 from . import _version  # noqa: F401  (first, as it checks Firedrake's version)
 from ._adaptivity import AdaptiveResult, ErrorEstimate, estimate_error, solve_adaptively
 from ._drivers import Budget
+from ._inputs.interfaces import Interface
 from ._inputs.sources import point_source
 from ._meshing import layered_mesh
 from ._method.stability import StabilityReport
 from ._problem import NitscheVMSProblem
 from ._projection import NitscheProjector
 from ._solvers import SolveInfo, solver_preset
+from ._system import NitscheVMSSystem
 
 __all__ = [
     "AdaptiveResult",
     "Budget",
     "ErrorEstimate",
+    "Interface",
     "NitscheProjector",
     "NitscheVMSProblem",
+    "NitscheVMSSystem",
     "SolveInfo",
     "StabilityReport",
     "estimate_error",

@@ -1,0 +1,93 @@
+"""What a system changes in its problems: a common quadrature and kinetics, and interfaces."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import firedrake as fd
+from ufl.classes import Expr
+
+from ._common.watch import inputs
+from ._definition import Definition
+from ._inputs.interfaces import Interface, require_shared
+from ._inputs.spaces import degree_of
+from ._method.contacts import Contact, contacts
+from ._method.measures import Measures
+
+Fields = Mapping[fd.Function, Definition]
+
+
+def coupled(fields: Fields, interfaces: Sequence[Interface]) -> dict[fd.Function, Definition]:
+    """Return each problem's definition within the system, which is its own if nothing changes."""
+    fields = {u: definition.alone for u, definition in fields.items()}
+    touching, measures = _contacts(fields, interfaces), _common_measures(fields)
+    return {
+        u: definition.within(measures[u], touching[u], _damkohler(u, fields))
+        for u, definition in fields.items()
+    }
+
+
+def _damkohler(u: fd.Function, fields: Fields) -> Expr | None:
+    """Return the sum over all species in the kinetics of `u`, or None if that holds no other.
+
+    The species of one reaction then get the same, and what it conserves stays clear of it.
+    """
+    held = set(inputs(fields[u].formulation.data.kinetics))
+    if not held & set(fields) - {u}:
+        return None
+    return sum(fields[v].formulation.damkohler_in(v) for v in fields if v in held)
+
+
+def _common_measures(fields: Fields) -> dict[fd.Function, Measures]:
+    """Give the problems on one mesh that take part in a reaction the best of their rules.
+
+    A reaction conserves only if all its species integrate it alike.
+    """
+    measures = {u: definition.formulation.measures for u, definition in fields.items()}
+    held = {u: set(fields) & _in_sources(definition) for u, definition in fields.items()}
+    reacting = [u for u in fields if held[u] or any(u in others for others in held.values())]
+    common = dict(measures)
+    for u in reacting:
+        others = [v for v in reacting if measures[v].mesh is measures[u].mesh]
+        nodal = [v for v in others if measures[v].nodal_degree is not None]
+        highest = max(nodal, key=lambda v: degree_of(v.function_space())) if u in nodal else u
+        common[u] = replace(
+            measures[u],
+            cell_degree=max(measures[v].cell_degree for v in others),
+            facet_degree=max(measures[v].facet_degree for v in others),
+            nodal_degree=measures[highest].nodal_degree,
+        )
+    return common
+
+
+def _in_sources(definition: Definition) -> set:
+    """Return what the sources and sinks hold."""
+    problem = definition.formulation
+    terms = [problem.data.f, problem.data.kinetics, problem.data.reaction]
+    for condition in problem.boundaries.conditions:
+        terms += [condition.supply, condition.transfer, condition.value]
+    return set(inputs(*terms))
+
+
+def _contacts(fields: Fields, interfaces: Sequence[Interface]) -> dict[fd.Function, list[Contact]]:
+    if not isinstance(interfaces, Sequence) or not all(
+        isinstance(i, Interface) for i in interfaces
+    ):
+        raise TypeError("interfaces must be a list of Interface objects.")
+    found: dict[fd.Function, list[Contact]] = {u: [] for u in fields}
+    for interface in interfaces:
+        marker, sides = interface.marker, (interface.left, interface.right)
+        for u in sides:
+            if u not in fields:
+                raise ValueError(
+                    f"{u.name()} in the interface {marker} is no Function of the system."
+                )
+            if any(contact.interface.marker == marker for contact in found[u]):
+                raise ValueError(f"{u.name()} has two interfaces with the marker {marker}.")
+        left, right = (fields[u].formulation for u in sides)
+        if left.measures.axisymmetric != right.measures.axisymmetric:
+            raise ValueError(f"Only one side of the interface {marker} is axisymmetric.")
+        require_shared(interface, [left.boundaries.markers, right.boundaries.markers])
+        degree = max(left.measures.facet_degree, right.measures.facet_degree)
+        for contact in contacts(interface, left.data, degree):
+            found[contact.unknown].append(contact)
+    return found
