@@ -10,6 +10,7 @@ import gmsh
 #: The markers of `square_with_hole`, and the radius of its hole.
 SQUARE, HOLE = 1, 2
 RADIUS = 0.24
+_DIAMOND = [(0.5 + RADIUS * x, 0.5 + RADIUS * y) for x, y in [(1, 0), (0, 1), (-1, 0), (0, -1)]]
 
 
 def generate(describe: Callable[[], None], dimension: int = 2) -> fd.MeshGeometry:
@@ -67,11 +68,21 @@ def square_with_hole(size: float, *, circular: bool = True) -> fd.MeshGeometry:
 
     def describe() -> None:
         square = outline([(0, 0), (1, 0), (1, 1), (0, 1)], size)
-        corners = [
-            (0.5 + RADIUS * x, 0.5 + RADIUS * y) for x, y in [(1, 0), (0, 1), (-1, 0), (0, -1)]
-        ]
-        hole = outline(corners, size, (0.5, 0.5) if circular else None)
+        hole = outline(_DIAMOND, size, (0.5, 0.5) if circular else None)
         fill([square, hole], {SQUARE: square, HOLE: hole})
+
+    return generate(describe)
+
+
+def square_with_inclusion(size: float) -> fd.MeshGeometry:
+    """Return `square_with_hole` with the hole filled. Its cells have the marker 2, the others 1."""
+
+    def describe() -> None:
+        geo, square = gmsh.model.geo, outline([(0, 0), (1, 0), (1, 1), (0, 1)], size)
+        circle = outline(_DIAMOND, size, (0.5, 0.5))
+        inclusion = geo.addPlaneSurface([geo.addCurveLoop(circle)])
+        fill([square, circle], {SQUARE: square, HOLE: circle})
+        gmsh.model.addPhysicalGroup(2, [inclusion], 2)
 
     return generate(describe)
 
