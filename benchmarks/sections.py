@@ -161,6 +161,31 @@ def reliability(scale: float) -> list[Row]:
     return rows
 
 
+def wall_flux(scale: float) -> list[Row]:
+    """The error of a wall's flux, on a given mesh and on its layers"""
+    return list(launch("layers", table="accuracy"))
+
+
+def round_wall(scale: float) -> list[Row]:
+    """The flux into a round hole from a computed flow, over κ^⅔"""
+    return list(launch("layers", table="round_wall"))
+
+
+def flux_warning(scale: float) -> list[Row]:
+    """The warning of an unresolved layer, by the true error of the flux"""
+    return list(launch("layers", table="warning"))
+
+
+def adaptive_layers(scale: float) -> list[Row]:
+    """Refining for Lévêque's flux to 1%, with layers and without"""
+    return list(launch("layers", table="adaptive"))
+
+
+def layered_solvers(scale: float) -> list[Row]:
+    """Cutting layers, and the automatic solver on them against LU"""
+    return list(launch("layers", table="solvers", scale=scale))
+
+
 def ratios(scale: float) -> list[Row]:
     """Assembly, scaling, a cold cache and two ranks"""
     rows = []
@@ -285,4 +310,5 @@ def cost(runs: list[Row], key: str, target: float) -> str:
 SPEED = (open_flows, curved_flow, fresh_mesh, hard_flows, cube, closed_flows, new_matrix, ratios)
 COLD = (first_solve,)
 OTHERS = (ranks, peer, steps, tolerance, bounds, accuracy, round_body, error_control, reliability)
-SECTIONS = {section.__name__: section for section in SPEED + COLD + OTHERS}
+LAYERS = (wall_flux, round_wall, flux_warning, adaptive_layers, layered_solvers)
+SECTIONS = {section.__name__: section for section in SPEED + COLD + OTHERS + LAYERS}
