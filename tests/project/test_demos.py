@@ -12,6 +12,7 @@ import hidden_layer
 import matplotlib.pyplot as plt
 import numpy as np
 import outflow_layer
+import pipe_electrode
 import pytest
 import rotating_hill
 import skew_advection
@@ -58,6 +59,11 @@ def test_breakthrough_against_ogata_and_banks_and_the_feed():
     assert error < 2e-3
     assert -budget.outflow(demo.INLET) == pytest.approx(demo.DARCY * demo.FEED * demo.PULSE)
     assert budget.imbalance < 1e-10
+
+
+def test_pipe_electrode_against_levich():
+    # What the bend adds to the flux on one side, it takes from the other.
+    assert pipe_electrode.main() == pytest.approx(pipe_electrode.STRAIGHT, rel=0.025)
 
 
 def test_circular_hole():
