@@ -61,7 +61,7 @@ def test_noise_across_a_wall_brings_nothing_in(channel):
     assert phi.dat.data_ro == pytest.approx(300, rel=1e-11)
 
 
-@pytest.mark.filterwarnings("ignore:The cells at marker 3 are too thick")
+@pytest.mark.filterwarnings("ignore:The cells at marker .* are too thick")
 def test_noise_across_a_hot_wall_carries_no_heat(channel):
     V, a = channel
     fluxes = []
@@ -160,7 +160,7 @@ def test_walls_beside_facets_that_have_no_marker():
         NitscheVMSProblem(fd.FunctionSpace(mesh, "CG", 1), 0, 1, dirichlet={1: 0}, walls=7)
 
 
-@pytest.mark.filterwarnings("ignore:The cells at marker 3 are too thick")
+@pytest.mark.filterwarnings("ignore:The cells at marker .* are too thick")
 def test_markers_that_overlap(square):
     mesh = with_marker(square, 7, lambda x, y: fd.And(y < 1e-9, x < 0.5))
     mesh = with_marker(mesh, 8, lambda x, y: fd.And(y > 0.99, x < 0.5))
