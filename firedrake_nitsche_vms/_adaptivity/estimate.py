@@ -14,17 +14,15 @@ from ufl.classes import Expr, Form, Zero
 
 from .._common.parallel import value_range
 from .._common.watch import mark_as_written
-from .._definition import Definition
 from .._drivers import LinearSystem
 from .._inputs.markers import Marker
 from .._method.formulation import Formulation
 from .._method.measures import total
 from .._problem import NitscheVMSProblem, definition_of
+from .enriched import Enriched, NonlinearEnriched
 from .goal import Functional, Goal, branches_on, weighted, with_dense_quadrature
 from .hidden import hidden_part
 
-#: By dimension, how many degrees the dual solution has beyond P.
-ENRICHMENT = {1: 2, 2: 2, 3: 1}
 #: A goal below this share of max|φ| Σ|L| may drown in an iterative solver's error, on any mesh.
 FAINT = 1e-7
 
@@ -51,7 +49,11 @@ class ErrorEstimate:
 
 
 def estimate_error(
-    problem: NitscheVMSProblem, *, flux: Marker | None = None, functional: Functional | None = None
+    problem: NitscheVMSProblem,
+    u: fd.Function | None = None,
+    *,
+    flux: Marker | None = None,
+    functional: Functional | None = None,
 ) -> ErrorEstimate:
     """Solve a steady problem on its own mesh, and estimate the error in one number.
 
@@ -62,13 +64,15 @@ def estimate_error(
     ----------
     problem
         On any kind of cell, and with any model but ``"exact"``.
+    u
+        For a nonlinear problem, the Function that its data hold, as for its ``solve``.
     flux
         A marker. The number is the diffusive flux through it.
     functional
         In place of ``flux``: a function from φ to a UFL integral, such as ``lambda phi: phi * dx``.
         It gets a Function, whose ``function_space().mesh()`` has the coordinates and the normal.
     """
-    return estimate(problem, Goal(flux, functional)).estimate
+    return estimate(problem, u, Goal(flux, functional)).estimate
 
 
 class Assessment(NamedTuple):
@@ -84,10 +88,11 @@ class Linearisation(NamedTuple):
 
     L: Form
     rest: Form
+    about: fd.Function  # where L is taken
 
 
 @no_annotations
-def estimate(problem: NitscheVMSProblem, goal: Goal) -> Assessment:
+def estimate(problem: NitscheVMSProblem, u: fd.Function | None, goal: Goal) -> Assessment:
     """Solve, and estimate the error in `goal`.
 
     With + for the same model at a higher degree, and z its dual solution for the load L,
@@ -98,20 +103,20 @@ def estimate(problem: NitscheVMSProblem, goal: Goal) -> Assessment:
     if coarse.model == "exact":
         raise ValueError('model="exact" has no error estimate; use model="augmented" or "fitted".')
     mesh = coarse.V.mesh()
-    phi = problem.solve()
+    enriched = Enriched(definition) if u is None else NonlinearEnriched(definition, u)
+    phi = problem.solve(u)
     J = goal.form(coarse, phi)
     mark_as_written(J)
     value = _require_finite(_number(J))
 
-    enriched = definition.enriched(ENRICHMENT[mesh.topological_dimension])
     fine = enriched.formulation
-    L, rest = _linearised(enriched, goal, phi)
+    L, rest, about = _linearised(enriched, goal, phi)
     faint = _is_faint(value, L, phi)
-    if faint:  # one step of iterative refinement
+    if faint and u is None:  # one step of iterative refinement, as Newton's method takes
         residual = coarse.residual(phi, fd.TestFunction(coarse.V), Zero())
         phi -= LinearSystem(definition).solve_for(fd.assemble(residual))
-        value, (L, rest) = _number(J), _linearised(enriched, goal, phi)
-    z = _dual_solution(enriched, L, faint)
+        value, (L, rest, about) = _number(J), _linearised(enriched, goal, phi)
+    z = fd.Function(fine.V) if L.empty() else enriched.dual(L, about, faint)
 
     hat = fd.TestFunction(fd.FunctionSpace(mesh, "CG", 1))
     cell = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
@@ -135,12 +140,12 @@ def estimate(problem: NitscheVMSProblem, goal: Goal) -> Assessment:
     return Assessment(result, sizes, _sum(mesh, hidden))
 
 
-def _linearised(enriched: Definition, goal: Goal, phi: fd.Function) -> Linearisation:
+def _linearised(enriched: Enriched, goal: Goal, phi: fd.Function) -> Linearisation:
     """Return J₊ with the derivative at (φ + φ₊) / 2 for L, which is exact for a square."""
     fine = enriched.formulation
 
     def J(u: fd.Function) -> Form:
-        form = goal.form(fine, u)
+        form = enriched.at(goal.form(fine, u), u)
         return form if goal.functional is None else with_dense_quadrature(form, fine.V.mesh())
 
     w, start = fd.TestFunction(fine.V), fd.Function(fine.V).interpolate(phi)
@@ -149,18 +154,18 @@ def _linearised(enriched: Definition, goal: Goal, phi: fd.Function) -> Linearisa
     L = expand_derivatives(fd.derivative(at_middle, middle, w))
     jumps = branches_on(at_middle, middle)
     if not jumps and middle not in L.coefficients():
-        return Linearisation(L, J(phi))
+        return Linearisation(L, J(phi), middle)
 
-    end = LinearSystem(enriched).solve(None, None, None)[0]
+    end = enriched.primal(start)
     step = fd.Function(fine.V).assign(end - start)
     middle.assign((start + end) / 2)
     rest = total([J(end), -ufl.replace(L, {w: step})])
     if not jumps:
-        return Linearisation(L, rest)
+        return Linearisation(L, rest, middle)
     # The secant: spread over the band between a contour of φ and that of φ₊, a jump has a slope.
     per_step = ufl.conditional(ufl.ne(step, 0), 1 / step, 0)
     secant = weighted(total([rest, -J(start)]), per_step * w)
-    return Linearisation(total([L, secant]), J(phi))
+    return Linearisation(total([L, secant]), J(phi), middle)
 
 
 def _is_faint(value: float, L: Form, phi: fd.Function) -> bool:
@@ -169,18 +174,6 @@ def _is_faint(value: float, L: Form, phi: fd.Function) -> bool:
     mesh = phi.function_space().mesh()
     weights = _require_finite(_sum(mesh, abs(fd.assemble(L).dat.data_ro)))
     return abs(value) < FAINT * weights * value_range(mesh.comm, abs(phi.dat.data_ro))[1]
-
-
-def _dual_solution(enriched: Definition, L: Form, twice: bool) -> fd.Function:
-    """Return z, for which B₊(z, v) = L(v). If `twice`, with a step of iterative refinement."""
-    fine = enriched.formulation
-    if L.empty():
-        return fd.Function(fine.V)
-    system = LinearSystem(enriched, transposed=True)
-    z = system.solve_for(fd.assemble(L))
-    if twice:
-        z += system.solve_for(fd.assemble(total([L, -fine.operator(fd.TestFunction(fine.V), z)])))
-    return z
 
 
 def _weighted_residuals(

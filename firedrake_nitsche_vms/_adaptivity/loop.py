@@ -22,6 +22,9 @@ SAFETY = 1.5
 #: The corrected values of this many meshes in a row must agree, as two may do so by chance.
 AGREEING = 3
 
+#: A problem, and its unknown if its data hold that.
+Posed = tuple[NitscheVMSProblem, fd.Function | None]
+
 HIDDEN_LAYER = (
     " The functional gets about {:.2g} from a boundary layer that is thinner than the cells. Start "
     "from a mesh that is graded towards the wall, or for a wall's flux, give flux=marker."
@@ -58,7 +61,7 @@ class AdaptiveResult(ErrorEstimate):
 
 @no_annotations
 def solve_adaptively(
-    make_problem: Callable[[fd.MeshGeometry], NitscheVMSProblem],
+    make_problem: Callable[[fd.MeshGeometry], NitscheVMSProblem | Posed],
     mesh: fd.MeshGeometry,
     *,
     flux: Marker | None = None,
@@ -75,7 +78,8 @@ def solve_adaptively(
     Parameters
     ----------
     make_problem
-        Takes a mesh, and returns a steady problem on it with any model but ``"exact"``.
+        Takes a mesh, and returns a steady problem on it with any model but ``"exact"``. For a
+        nonlinear one it returns ``(problem, u)``, with the Function that the data hold.
     mesh
         The triangles or tetrahedra to start from. Its boundary keeps its shape, so the error of
         a polygon against a curve is not in the estimate.
@@ -100,14 +104,13 @@ def solve_adaptively(
     compile_kernels()  # which the solvers of a later, larger mesh would need
     levels: list[Level] = []
     refinement = Refinement(mesh)
-    problem = _problem_on(mesh, make_problem)
+    problem, u = _problem_on(mesh, make_problem)
     if flux is not None:
         given = definition_of(problem).formulation
-        if (
-            layered := refinement.layers_for(given, problem.solve(), flux, max_unknowns)
-        ) is not None:
-            problem = _problem_on(layered, make_problem)
-    current, magnitudes, hidden = estimate(problem, goal)
+        layered = refinement.layers_for(given, problem.solve(u), flux, max_unknowns)
+        if layered is not None:
+            problem, u = _problem_on(layered, make_problem)
+    current, magnitudes, hidden = estimate(problem, u, goal)
     while True:
         levels.append(Level(current.phi.function_space().dim(), current.value, current.correction))
         if progress and mesh.comm.rank == 0:
@@ -121,7 +124,7 @@ def solve_adaptively(
             if finer is None:
                 reason = f"the next mesh has more than max_unknowns={max_unknowns}"
                 break
-            current, magnitudes, hidden = estimate(_problem_on(finer, make_problem), goal)
+            current, magnitudes, hidden = estimate(*_problem_on(finer, make_problem), goal)
         except (fd.ConvergenceError, MemoryError, ValueError) as error:
             reason = f"the next mesh failed ({error})"
             break
@@ -141,10 +144,11 @@ def is_settled(levels: list[Level], tolerance: float) -> bool:
     return bool(small and len(recent) == AGREEING and spread < tolerance)
 
 
-def _problem_on(mesh: fd.MeshGeometry, make_problem: Callable) -> NitscheVMSProblem:
-    problem = make_problem(mesh)
+def _problem_on(mesh: fd.MeshGeometry, make_problem: Callable) -> Posed:
+    made = make_problem(mesh)
+    problem, u = made if isinstance(made, tuple) and len(made) == 2 else (made, None)
     if not isinstance(problem, NitscheVMSProblem):
         raise TypeError(f"make_problem returned a {type(problem).__name__}, not a problem.")
     if definition_of(problem).formulation.V.mesh() is not mesh:
         raise TypeError("make_problem must build its space on the mesh that it is given.")
-    return problem
+    return problem, u

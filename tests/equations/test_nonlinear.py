@@ -8,7 +8,7 @@ from pytest_mpi import parallel_assert
 from scipy.optimize import brentq
 from support import line
 
-from firedrake_nitsche_vms import NitscheVMSProblem, solver_preset
+from firedrake_nitsche_vms import NitscheVMSProblem, estimate_error, solve_adaptively, solver_preset
 
 
 def at_the_end(u):
@@ -79,6 +79,29 @@ def test_bounds(keep_balance):
     problem.solve(u.zero(), bounds=(0, 1), keep_balance=keep_balance)
     assert u.dat.data_ro.min() == 0
     assert (problem.budget(u).imbalance < 1e-9) == keep_balance
+
+
+def test_error_estimate_of_a_flux_and_of_an_integral():
+    u = fd.Function(line())
+    problem = NitscheVMSProblem(line(), 0, fd.exp(u), dirichlet={1: 0, 2: 2})
+    rise = np.exp(2) - 1  # exp(u) = 1 + rise x
+    for goal, right in [
+        ({"flux": 1}, rise),
+        ({"functional": lambda phi: phi * fd.dx}, 2 * np.exp(2) / rise - 1),
+    ]:
+        estimate = estimate_error(problem, u, **goal)
+        assert estimate.phi is u
+        assert estimate.correction == pytest.approx(right - estimate.value, rel=0.05)
+
+
+def test_refinement_for_a_flux():
+    def make_problem(mesh):  # u = 6 / (x + 1)²
+        u = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+        return NitscheVMSProblem(u.function_space(), 0, 1, -(u**2), dirichlet={1: 6, 2: 1.5}), u
+
+    result = solve_adaptively(make_problem, fd.UnitSquareMesh(2, 2), flux=1, progress=False)
+    assert result.converged
+    assert result.value == pytest.approx(-12, rel=0.01)
 
 
 def test_adjoint_through_a_solve_that_newton_alone_cannot_replay(tape):

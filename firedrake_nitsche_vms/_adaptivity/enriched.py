@@ -1,0 +1,68 @@
+"""The problem at a higher degree, with its primal and its dual solution."""
+
+import firedrake as fd
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Form, Zero
+
+from .._definition import Definition
+from .._drivers import LinearSystem
+from .._equations import Equation, Equations
+from .._method.measures import total
+
+#: By dimension, how many degrees the dual solution has beyond P.
+ENRICHMENT = {1: 2, 2: 2, 3: 1}
+
+
+class Enriched:
+    """For a linear problem."""
+
+    def __init__(self, coarse: Definition) -> None:
+        dimension = coarse.formulation.V.mesh().topological_dimension
+        self._definition = coarse.enriched(ENRICHMENT[dimension])
+        self.formulation = self._definition.formulation
+
+    def at(self, form: Form, field: fd.Function) -> Form:
+        """Return `form` with the data that belong to `field`."""
+        return form
+
+    def primal(self, guess: fd.Function) -> fd.Function:
+        """Return φ₊."""
+        return LinearSystem(self._definition).solve(None, None, None)[0]
+
+    def dual(self, L: Form, about: fd.Function, twice: bool) -> fd.Function:
+        """Return z, for which B₊(z, v) = L(v). If `twice`, with a step of iterative refinement."""
+        fine, system = self.formulation, LinearSystem(self._definition, transposed=True)
+        z = system.solve_for(fd.assemble(L))
+        if twice:
+            left_over = total([L, -fine.operator(fd.TestFunction(fine.V), z)])
+            z += system.solve_for(fd.assemble(left_over))
+        return z
+
+
+class NonlinearEnriched(Enriched):
+    """For a problem whose data hold its unknown `u`. B₊ is then the derivative of the residual."""
+
+    def __init__(self, coarse: Definition, u: fd.Function) -> None:
+        super().__init__(coarse)
+        self._u = u
+
+    def at(self, form: Form, field: fd.Function) -> Form:
+        return form if form.empty() else ufl.replace(form, {self._u: field})
+
+    def primal(self, guess: fd.Function) -> fd.Function:
+        fine, phi = self.formulation, fd.Function(guess)
+        residual = fine.residual(phi, fd.TestFunction(fine.V), Zero())
+        Equations(
+            [Equation(self._u, residual, fine.bilinear_form()).replaced({self._u: phi})]
+        ).solve()
+        return phi
+
+    def dual(self, L: Form, about: fd.Function, twice: bool) -> fd.Function:
+        fine, z = self.formulation, fd.Function(self.formulation.V)
+        weighted = self.at(fine.residual(about, z, Zero()), about)
+        adjoint = expand_derivatives(ufl.derivative(weighted, about, fd.TestFunction(fine.V)))
+        equations = Equations([Equation(z, total([adjoint, -L]))])
+        for _ in range(1 + twice):
+            equations.solve()
+        return z
