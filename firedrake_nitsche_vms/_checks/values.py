@@ -3,10 +3,12 @@
 import operator
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.assemble import get_assembler
 from pyadjoint import no_annotations
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr, Form
@@ -43,6 +45,7 @@ class ValueChecks:
     def __init__(self, measures: Measures, data: Iterable[Datum]) -> None:
         self._mesh, self._measures = measures.mesh, measures
         self._data = [(datum, Watch(self._mesh, datum.value)) for datum in data]
+        self._sign_assemblers: dict[str, Any] = {}
 
     def at_construction(self) -> None:
         """Check all but expressions of Functions, which may be unknowns that have no value yet."""
@@ -96,9 +99,12 @@ class ValueChecks:
             self._mesh.comm, ~signed(value.dat.data_ro, 0)
         ):
             return True
-        good = _definite(value, strict) if value.ufl_shape else signed(value, 0)
-        form = _integral(ufl.conditional(good, 0.0, 1.0), datum, self._measures)
-        return form.empty() or fd.assemble(form) == 0
+        if datum.name not in self._sign_assemblers:  # kept, as a nonlinear step asks again
+            good = _definite(value, strict) if value.ufl_shape else signed(value, 0)
+            form = _integral(ufl.conditional(good, 0.0, 1.0), datum, self._measures)
+            self._sign_assemblers[datum.name] = None if form.empty() else get_assembler(form)
+        assembler = self._sign_assemblers[datum.name]
+        return assembler is None or assembler.assemble() == 0
 
 
 def data_of(problem: Formulation, overrides: dict[str, Expr]) -> Iterator[Datum]:
@@ -118,7 +124,13 @@ def data_of(problem: Formulation, overrides: dict[str, Expr]) -> Iterator[Datum]
     for interface in (contact.interface for contact in problem.contacts):
         if set(extract_domains(interface.resistance)) <= {problem.V.mesh()}:
             region = (interface.marker,)
-            yield Datum("resistance", interface.resistance, False, region, "positive or zero")
+            yield Datum(
+                f"The resistance of the interface {interface.marker}",
+                interface.resistance,
+                False,
+                region,
+                "positive or zero",
+            )
     for name, value in overrides.items():
         on_facets = name in ("beta", "gamma")
         sign = "non-negative" if name in ("tau", "gamma") else "positive"

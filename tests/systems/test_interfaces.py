@@ -175,5 +175,5 @@ def test_bad_input_is_named():
             NitscheVMSSystem(problems, interfaces=[Interface(marker, u, v)])
     with pytest.raises(ValueError, match="two Submeshes of one mesh"):
         Interface(MIDDLE, u, u)
-    with pytest.raises(ValueError, match="resistance must be"):
+    with pytest.raises(ValueError, match="resistance of the interface 10 must be"):
         rod(halves(), resistance=-1)
