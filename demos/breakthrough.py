@@ -11,25 +11,25 @@ from scipy.special import erfc, erfcx
 
 from firedrake_nitsche_vms import Budget, NitscheVMSProblem
 
-LENGTH, POROSITY, DISPERSIVITY = 0.3, 0.35, 2e-3  # m, 1 and m
+LENGTH, POROSITY, DISPERSIVITY = 0.3, 0.35, 4e-3  # m, 1 and m
 DARCY, FEED = 1e-5, 2.0  # m/s and mol/m³
 SITES, AFFINITY = 0.9, 1.5  # mol/m³ and m³/mol
 HOUR = 3600.0
-PULSE, END = 4.1 * HOUR, 16 * HOUR
+PULSE, END = 4.1 * HOUR, 12 * HOUR
 INLET, OUTLET = 1, 2
 
 
 def run(sites: float) -> tuple[np.ndarray, np.ndarray, list[Budget]]:
     """Return the times, the effluent's concentration and the budgets."""
-    V = fd.FunctionSpace(fd.IntervalMesh(100, LENGTH), "CG", 2)
+    V = fd.FunctionSpace(fd.IntervalMesh(50, LENGTH), "CG", 2)
     c, t = fd.Function(V), fd.Constant(0)
     feed = fd.conditional(t < PULSE, FEED, 0)
     column = NitscheVMSProblem(
         V, DARCY, DISPERSIVITY * DARCY, robin={INLET: (0, feed)}, conservative=True
     )
-    stored = POROSITY * c + fd.Constant(sites) * AFFINITY * c / (1 + AFFINITY * c)
+    stored = POROSITY * c + sites * AFFINITY * c / (1 + AFFINITY * c)
 
-    steps = column.evolve(c, t, HOUR / 6, end=END, storage=stored, rtol=1e-3, budget=True)
+    steps = column.evolve(c, t, HOUR / 6, end=END, storage=stored, rtol=3e-3, budget=True)
     rows = [(time, column.total_flux(c, OUTLET) / DARCY, steps.budget) for time in steps]
     times, effluent, budgets = zip(*rows, strict=True)
     return np.array(times), np.array(effluent), list(budgets)

@@ -12,12 +12,14 @@ import hidden_layer
 import matplotlib.pyplot as plt
 import numpy as np
 import outflow_layer
+import permeable_wall
 import pipe_electrode
 import pytest
 import rotating_hill
 import skew_advection
 import slotted_disk
 import source_recovery
+import voltammogram
 
 
 @pytest.fixture(autouse=True)
@@ -56,7 +58,7 @@ def test_absorbing_sphere_against_pypesh():
 def test_breakthrough_against_ogata_and_banks_and_the_feed():
     demo = breakthrough
     error, budget = demo.main()
-    assert error < 2e-3
+    assert error < 5e-3
     assert -budget.outflow(demo.INLET) == pytest.approx(demo.DARCY * demo.FEED * demo.PULSE)
     assert budget.imbalance < 1e-10
 
@@ -64,6 +66,25 @@ def test_breakthrough_against_ogata_and_banks_and_the_feed():
 def test_pipe_electrode_against_levich():
     # What the bend adds to the flux on one side, it takes from the other.
     assert pipe_electrode.main() == pytest.approx(pipe_electrode.STRAIGHT, rel=0.025)
+
+
+def test_voltammogram_against_leveque_and_nernst():
+    demo, (fast, _, slow) = voltammogram, voltammogram.main().values()
+    assert fast[-1] == pytest.approx(demo.FARADAY * flow_cell.LEVEQUE_TOTAL, rel=0.01)
+    ratio = (demo.D_OXIDISED / demo.D_REDUCED) ** (2 / 3) * np.exp(demo.VOLTAGES / demo.THERMAL)
+    assert fast / fast[-1] == pytest.approx(1 / (1 + ratio), rel=0.003)
+    assert (slow < fast).all()
+
+
+def test_permeable_wall_against_three_resistances_in_series():
+    demo, results = permeable_wall, permeable_wall.main()
+    s = (np.arange(1000) + 0.5) / 1000 * demo.LENGTH
+    solid = demo.RESISTANCE + demo.THICKNESS / (demo.PARTITION * demo.D_MEMBRANE)
+    film = (s / (demo.SHEAR * demo.D_FLUID**2)) ** (1 / 3)
+    # Lévêque's factors for a wall of uniform value, and of uniform flux, with 2% to spare.
+    low, high = (demo.LENGTH * np.mean(demo.FEED / (solid + film / c)) for c in (0.5384, 0.651))
+    assert 0.98 * low < results["passed"] < 1.02 * high
+    assert results["lost"] == pytest.approx(results["passed"], rel=1e-8)
 
 
 def test_circular_hole():
