@@ -1,16 +1,18 @@
 """Warn where a flux that the user asks for is likely to be wrong."""
 
+from collections.abc import Iterator
+
 import firedrake as fd
 from pyadjoint import no_annotations
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr, Zero
 
 from .._common.notices import warn
-from .._inputs.boundaries import Piece
 from .._inputs.markers import Region
+from .._method.fluxes import contacts_in
 from .._method.formulation import Formulation
 from .divergence import DivergenceGauge
-from .layers import UNRESOLVED, Reading, WallGauge
+from .layers import UNRESOLVED, ContactGauge, KineticsGauge, Reading, WallGauge
 
 #: A false source of this share of the flux spoils it by several per cent.
 SPOILED = 0.1
@@ -37,8 +39,7 @@ class FluxWarnings:
             return
         self._phi = self._phi or fd.Function(self._problem.V)
         if region not in self._walls:
-            pieces = filter(self._has_a_layer, boundaries.pieces_in(region))
-            self._walls[region] = [WallGauge(self._problem, p, self._phi) for p in pieces]
+            self._walls[region] = list(self._gauges(region, phi, self._phi))
         if not self._walls[region]:
             return
         self._phi.dat.data_wo[:] = solution.dat.data_ro
@@ -49,9 +50,16 @@ class FluxWarnings:
             self._warned.add(region)
             warn(message)
 
-    def _has_a_layer(self, piece: Piece) -> bool:
-        """Return whether the flux depends on the layer. Elsewhere the condition gives it."""
-        return piece.dirichlet or not isinstance(piece.condition.transfer, Zero)
+    def _gauges(self, region: Region, u: Expr, phi: fd.Function) -> Iterator[WallGauge]:
+        """Yield one for each part whose flux depends on its layer. Elsewhere the data give it."""
+        problem = self._problem
+        for piece in problem.boundaries.pieces_in(region):
+            if piece.dirichlet or not isinstance(piece.condition.transfer, Zero):
+                yield WallGauge(problem, piece, phi)
+            elif u in set(extract_coefficients(piece.condition.supply)):
+                yield KineticsGauge(problem, piece, phi, u)
+        for contact in contacts_in(problem, region):
+            yield ContactGauge(problem, contact, phi)
 
     def _unresolved(self, name: str, reading: Reading, scale: float) -> str | None:
         if not reading.mismatch > UNRESOLVED * scale:

@@ -10,7 +10,10 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.assemble import get_assembler
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr
 
 from .._common.parallel import anywhere, diameter, value_range
 from .._inputs.boundaries import Piece
@@ -19,6 +22,7 @@ from .._inputs.colouring import Colouring, is_sum_of_ids
 from .._inputs.facets import facet_nodes
 from .._inputs.joining import weighted
 from .._method import terms
+from .._method.contacts import Contact
 from .._method.fluxes import diffusive_density
 from .._method.formulation import Formulation
 from .._method.geometry import trace_constant
@@ -61,14 +65,13 @@ class WallGauge:
         self._integrals = integrals = self._assembler.assemble(tensor=self._integrals)
         rows = integrals.dat.data_ro
         area, *sums = rows[rows[:, 0] > 0].T
-        flux, mismatch, trace, transfer, *means = sums / area
+        flux, mismatch, trace, wall, *means = sums / area
         flow = WallFlow(*means)
         uncovered = self._uncovered(flow)
         counts = uncovered & (abs(mismatch) > flow.kappa * trace * self._least_jump())
-        if self._piece.condition.kind == "robin":  # a slow wall sets the flux, whatever its layer
-            with np.errstate(all="ignore"):
-                layer_share = transfer / (transfer + flow.kappa * self._unknown_rate(flow))
-            mismatch *= np.fmin(2 * layer_share, 1)
+        with np.errstate(all="ignore"):  # a slow wall sets the flux, whatever its layer
+            layer_share = self._layer_share(wall, flow.kappa * self._unknown_rate(flow))
+        mismatch *= np.fmin(2 * layer_share, 1)
         parts = [flux, np.where(uncovered, flux, 0), np.where(counts, mismatch, 0)]
         return Reading(*self._comm.allreduce(np.abs(parts) @ area))
 
@@ -77,11 +80,22 @@ class WallGauge:
         problem, piece, weight = self._problem, self._piece, 1
         if len(piece.patch) == 1 and is_sum_of_ids(piece.patch):  # one form for many markers
             ((piece, weight),) = weighted(problem.boundaries, (*piece.patch,), Colouring(problem.V))
-        flux = diffusive_density(problem, piece, self._phi)
-        mismatch = flux + terms.conormal_derivative(self._phi, problem.data, problem.n)
-        integrands = [flux, mismatch, trace_constant(problem.V), piece.condition.transfer]
-        integrand = by_vertex(problem, integrands + flow_integrands(problem, piece))
+        integrand = self._integrand(diffusive_density(problem, piece, self._phi), self._wall(piece))
         return get_assembler(problem.measures.boundary(weight * integrand, piece.patch))
+
+    def _integrand(self, flux: Expr, wall: Expr) -> Expr:
+        problem = self._problem
+        mismatch = flux + terms.conormal_derivative(self._phi, problem.data, problem.n)
+        integrands = [flux, mismatch, trace_constant(problem.V), wall]
+        return by_vertex(problem, integrands + flow_integrands(problem, self._piece))
+
+    def _wall(self, piece: Piece) -> Expr:
+        """Return what `_layer_share` needs to know of the wall: here its transfer coefficient."""
+        return piece.condition.transfer
+
+    def _layer_share(self, wall: np.ndarray, conductance: np.ndarray) -> np.ndarray | float:
+        """Return the share of the whole resistance that a layer of this conductance has."""
+        return 1.0 if self._piece.dirichlet else wall / (wall + conductance)
 
     def _plainly_covered(self) -> bool:
         """Return whether uniform data are seen to make only known layers. This needs no kernel."""
@@ -113,3 +127,31 @@ class WallGauge:
         """Return the rate of such layers where they are thickest: after the whole domain."""
         rate = np.maximum(flow.along_rate(self._length), 1 / self._length)
         return rate if self._fitted else np.maximum(rate, flow.reaction_rate())
+
+
+class KineticsGauge(WallGauge):
+    """For Neumann data that hold the unknown `u`, which act as a Robin condition."""
+
+    def __init__(self, problem: Formulation, piece: Piece, phi: fd.Function, u: Expr) -> None:
+        super().__init__(problem, piece, phi)
+        self._u = u
+
+    def _wall(self, piece: Piece) -> Expr:
+        return abs(expand_derivatives(ufl.diff(piece.condition.supply, self._u)))
+
+
+class ContactGauge(WallGauge):
+    """For one side of an interface."""
+
+    def __init__(self, problem: Formulation, contact: Contact, phi: fd.Function) -> None:
+        (piece,) = problem.boundaries.pieces_in((contact.interface.marker,))
+        super().__init__(problem, piece, phi)
+        self._contact = contact
+
+    @cached_property
+    def _assembler(self) -> Any:
+        integrand = self._integrand(self._contact.flux, self._contact.interface.resistance)
+        return get_assembler(self._problem.on_contact(integrand, self._contact, self._phi))
+
+    def _layer_share(self, wall: np.ndarray, conductance: np.ndarray) -> np.ndarray | float:
+        return 1 / (1 + wall * conductance)
