@@ -89,6 +89,7 @@ class Linearisation(NamedTuple):
     L: Form
     rest: Form
     about: fd.Function  # where L is taken
+    higher: Form | None = None  # J₊(φ₊), if that was solved for
 
 
 @no_annotations
@@ -110,12 +111,12 @@ def estimate(problem: NitscheVMSProblem, u: fd.Function | None, goal: Goal) -> A
     value = _require_finite(_number(J))
 
     fine = enriched.formulation
-    L, rest, about = _linearised(enriched, goal, phi)
+    L, rest, about, higher = _linearised(enriched, goal, phi)
     faint = _is_faint(value, L, phi)
     if faint and u is None:  # one step of iterative refinement, as Newton's method takes
         residual = coarse.residual(phi, fd.TestFunction(coarse.V), Zero())
         phi -= LinearSystem(definition).solve_for(fd.assemble(residual))
-        value, (L, rest, about) = _number(J), _linearised(enriched, goal, phi)
+        value, (L, rest, about, _) = _number(J), _linearised(enriched, goal, phi)
     z = fd.Function(fine.V) if L.empty() else enriched.dual(L, about, faint)
 
     hat = fd.TestFunction(fd.FunctionSpace(mesh, "CG", 1))
@@ -131,6 +132,9 @@ def estimate(problem: NitscheVMSProblem, u: fd.Function | None, goal: Goal) -> A
         hidden = _entries(hidden_part(fine, J, phi, cell), cell)
         shares += missed + hidden
         magnitudes += abs(missed) + abs(hidden)
+    if u is not None and higher is not None:  # what the linearised residual leaves out
+        remainder = _number(higher) - value - _sum(mesh, shares - hidden)
+        shares += remainder / cell.function_space().dim()
 
     correction = _require_finite(_sum(mesh, shares))
     indicators = fd.Function(cell.function_space(), name="indicators")
@@ -161,11 +165,11 @@ def _linearised(enriched: Enriched, goal: Goal, phi: fd.Function) -> Linearisati
     middle.assign((start + end) / 2)
     rest = total([J(end), -ufl.replace(L, {w: step})])
     if not jumps:
-        return Linearisation(L, rest, middle)
+        return Linearisation(L, rest, middle, J(end))
     # The secant: spread over the band between a contour of φ and that of φ₊, a jump has a slope.
     per_step = ufl.conditional(ufl.ne(step, 0), 1 / step, 0)
     secant = weighted(total([rest, -J(start)]), per_step * w)
-    return Linearisation(total([L, secant]), J(phi), middle)
+    return Linearisation(total([L, secant]), J(phi), middle, J(end))
 
 
 def _is_faint(value: float, L: Form, phi: fd.Function) -> bool:

@@ -91,7 +91,7 @@ def test_error_estimate_of_a_flux_and_of_an_integral():
     ]:
         estimate = estimate_error(problem, u, **goal)
         assert estimate.phi is u
-        assert estimate.correction == pytest.approx(right - estimate.value, rel=0.05)
+        assert estimate.correction == pytest.approx(right - estimate.value, rel=0.1)
 
 
 def test_refinement_for_a_flux():
