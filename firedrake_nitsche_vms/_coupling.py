@@ -88,6 +88,6 @@ def _contacts(fields: Fields, interfaces: Sequence[Interface]) -> dict[fd.Functi
             raise ValueError(f"Only one side of the interface {marker} is axisymmetric.")
         require_shared(interface, [left.boundaries.markers, right.boundaries.markers])
         degree = max(left.measures.facet_degree, right.measures.facet_degree)
-        for contact in contacts(interface, left.data, degree):
+        for contact in contacts(interface, left.data, right.data, degree):
             found[contact.unknown].append(contact)
     return found

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Expr, Zero
 
 from .._inputs.coefficients import Coefficients
 from .._inputs.interfaces import Interface
+from .._inputs.roots import quotient
 from . import terms
 from .geometry import through_jacobian
 from .parameters import default_beta
@@ -25,19 +27,33 @@ class Contact:
     misfit: Expr
 
 
-def contacts(interface: Interface, data: Coefficients, degree: int) -> tuple[Contact, Contact]:
-    """Return both sides. The left, with its `data`, carries Nitsche's terms.
+def contacts(
+    interface: Interface, left: Coefficients, right: Coefficients, degree: int
+) -> tuple[Contact, Contact]:
+    """Return both sides, each of which has Nitsche's terms for a value on the interface.
 
-    The flux from u to v is q = (−κ ∂ₙu + κβ (u − g)) / (1 + κβR), for the equilibrium value g.
+    With a side's penalty G = κβ and its own flux s = −κ ∂ₙφ from left to right, the flux is
+    q = s₁ + G₁ (u − û) = s₂ + G₂ (v̂ − v), where û − g(v̂) = Rq. This is solved for q, û and v̂, with
+    the slope K of g. The side that conducts less then sets the penalty, whatever the contrast.
     """
     u, v, R = interface.left, interface.right, interface.resistance
-    V = u.function_space()
-    mesh, n = V.mesh(), ufl.FacetNormal(V.mesh())
-    penalty = data.normal_diffusivity(n) * through_jacobian(default_beta(V), mesh)
-    jump, slope = u - interface.equilibrium, terms.conormal_derivative(u, data, n)
-    flux = (penalty * jump - slope) / (1 + penalty * R)
-    misfit = (jump + R * slope) / (1 + penalty * R)  # u − g − Rq, without cancellation
+    (G1, s1), (G2, s2) = _penalty_and_outflow(u, left), _penalty_and_outflow(v, right)
+    s2, jump = -s2, u - interface.equilibrium
+    K = abs(expand_derivatives(ufl.diff(interface.equilibrium, v)))
+    linear = not {u, v} & set(extract_coefficients(K))
+    if not linear:  # v̂ = v is consistent too, and a root's slope would make false solutions
+        G2, K = 1, 0
+    share = quotient(1, G2 + G1 * G2 * R + K * G1)
+    q = share * (G1 * G2 * jump + G2 * s1 + K * G1 * s2)
+    left_misfit = share * (G2 * jump - (G2 * R + K) * s1 + K * s2)
+    right_misfit = share * ((1 + G1 * R) * s2 - s1 - G1 * jump) if linear else Zero()
     return (
-        Contact(interface, u, v.function_space().mesh(), degree, flux, misfit),
-        Contact(interface, v, mesh, degree, -flux, Zero()),
+        Contact(interface, u, v.function_space().mesh(), degree, q, left_misfit),
+        Contact(interface, v, u.function_space().mesh(), degree, -q, right_misfit),
     )
+
+
+def _penalty_and_outflow(phi: fd.Function, data: Coefficients) -> tuple[Expr, Expr]:
+    V = phi.function_space()
+    n, beta = ufl.FacetNormal(V.mesh()), through_jacobian(default_beta(V), V.mesh())
+    return data.normal_diffusivity(n) * beta, -terms.conormal_derivative(phi, data, n)

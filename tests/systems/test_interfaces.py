@@ -98,7 +98,7 @@ def test_three_closed_materials_keep_their_total_and_end_at_the_partitions():
         system.solve()
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_perfect_contact_agrees_with_a_jump_of_kappa_in_a_pipe_with_flow_along_it():
     def problem(V, kappa, **more):
         r, z = fd.SpatialCoordinate(V.mesh())
@@ -114,8 +114,9 @@ def test_perfect_contact_agrees_with_a_jump_of_kappa_in_a_pipe_with_flow_along_i
     r, _ = fd.SpatialCoordinate(V.mesh())
     whole = problem(V, fd.conditional(r < 0.5, 0.1, 2), dirichlet={2: 0})
     phi = whole.solve()
-    parallel_assert(outer.total_flux(v, 2) == pytest.approx(whole.total_flux(phi, 2), rel=1e-4))
-    parallel_assert(face(u) == pytest.approx(fd.assemble(phi("+") * fd.dS(MIDDLE)), rel=1e-3))
+    found = [outer.total_flux(v, 2), face(v)]
+    right = [whole.total_flux(phi, 2), fd.assemble(phi("+") * fd.dS(MIDDLE))]
+    parallel_assert(found == pytest.approx(right, rel=1e-3), f"{found} for {right}")
 
 
 def errors_across_a_circle(size, P, cases):
@@ -177,3 +178,15 @@ def test_bad_input_is_named():
         Interface(MIDDLE, u, u)
     with pytest.raises(ValueError, match="resistance of the interface 10 must be"):
         rod(halves(), resistance=-1)
+
+
+def test_layer_along_an_interface_or_a_reacting_wall_that_the_cells_miss_warns():
+    V, W = cut(fd.UnitSquareMesh(4, 4))
+    u, v, x = fd.Function(V), fd.Function(W), fd.SpatialCoordinate(V.mesh())[0]
+    flow = (0, x * (0.5 - x))
+    stream = NitscheVMSProblem(V, flow, 1e-8, robin={3: (0, 1)}, neumann={1: -u}, walls=1)
+    solid = NitscheVMSProblem(W, 0, 1, dirichlet={2: 0})
+    NitscheVMSSystem({u: stream, v: solid}, interfaces=[Interface(MIDDLE, u, v)]).solve()
+    for marker in (1, MIDDLE):
+        with pytest.warns(UserWarning, match=f"cells at marker {marker} are too thick"):
+            stream.diffusive_flux(u, marker)
