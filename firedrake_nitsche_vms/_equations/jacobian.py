@@ -1,6 +1,6 @@
 """The derivative of some equations in their unknowns, as one matrix with its solver."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -61,8 +61,10 @@ class Jacobian:
         self._blocks = {pair: Block(form) for pair, form in forms.items()}
         self._solver = AutomaticSolver(layout.dimension, direct)
         self._joined: PETSc.Mat | None = None
-        self.assumed_sizes = np.zeros(layout.count)  # by which the fields are scaled
+        self._sizes = np.zeros(layout.count)  # by which the fields are scaled
         self._ready = False
+        #: Takes a residual and returns what `solve` does, in the place of the automatic solver.
+        self.users_solver: Callable[[np.ndarray], tuple[np.ndarray, SolveInfo]] | None = None
         self.matrix: Assembled
         self.row_scales: np.ndarray | float = 1.0
         self.column_scales: np.ndarray | float = 1.0
@@ -73,7 +75,7 @@ class Jacobian:
         self._ready &= not changed
         if self._layout.count > 1:
             sizes = self._field_sizes(values, residual)
-            ratios = self.assumed_sizes / sizes
+            ratios = self._sizes / sizes
             self._ready &= bool(ratios.min() > 1 / DRIFT and ratios.max() < DRIFT)
         if self._ready:
             return
@@ -89,8 +91,14 @@ class Jacobian:
         """How much the residual changes if every field changes by its size, per size of its own."""
         return self.matrix.row_sizes / self.row_scales / self.column_scales
 
+    def terms(self, values: np.ndarray) -> np.ndarray:
+        """Return |J| |values|, the size of the terms in each row, from this rank's own columns."""
+        return abs(self.matrix.block) @ abs(values / self.column_scales) / self.row_scales
+
     def solve(self, residual: np.ndarray, shift: Any = None) -> tuple[np.ndarray, SolveInfo]:
         """Return the step −(J + diag(shift))⁻¹ residual, and how it was found."""
+        if shift is None and self.users_solver:
+            return self.users_solver(residual)
         if shift is None:
             return self._step(self._solver, residual)
         shifted, solver = self.matrix.matrix.copy(), AutomaticSolver(self._layout.dimension)
@@ -130,7 +138,7 @@ class Jacobian:
             return self.column_scales * x.array_r, info
 
     def _join(self, sizes: np.ndarray) -> PETSc.Mat:
-        self.assumed_sizes = sizes
+        self._sizes = sizes
         terms = self._block_sizes() @ sizes
         self._weights = 1 / np.where(terms > 0, terms, 1)
         self.row_scales = self._layout.joined(self._weights)
@@ -153,7 +161,7 @@ class Jacobian:
         return matrix
 
     def _fill(self, matrix: PETSc.Mat, pairs: list[tuple[int, int]]) -> None:
-        scales = np.outer(self._weights, self.assumed_sizes)
+        scales = np.outer(self._weights, self._sizes)
         values = [scales[pair] * self._blocks[pair].entries[2] for pair in pairs]
         matrix.setValuesCOO(np.concatenate(values), PETSc.InsertMode.INSERT_VALUES)
 

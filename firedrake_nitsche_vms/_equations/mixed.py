@@ -13,6 +13,7 @@ from .._common.parallel import anywhere
 from .._common.watch import Watch
 from .._solvers import SolveInfo, solver_preset
 from .group import Group
+from .layout import Layout
 
 #: Both tests are relative. That on the step ends a solve that starts at rest.
 NEWTON = {
@@ -52,9 +53,48 @@ class Mixed:
         for unknown, part in self.parts:
             unknown.assign(part)
 
-    def linear_options(self) -> dict[str, Any]:
-        """Return our choice of linear solver. The automatic one is for one field."""
-        return solver_preset("direct" if self.parts else "automatic") | {"mat_type": "aij"}
+    def linear_options(self, given: dict[str, Any]) -> dict[str, Any]:
+        """Return `given` with our linear solver, unless they name one. Ours is for one field."""
+        if any(key.startswith(("ksp_type", "pc_", "mat_type")) for key in given):
+            return given
+        return solver_preset("direct" if self.parts else "automatic") | {"mat_type": "aij"} | given
+
+    def watch(self, jacobian: Form) -> Watch:
+        """Return a watch on the data of `jacobian`."""
+        return Watch(self._unknowns[0].function_space().mesh(), jacobian)
+
+
+class ConfiguredSteps:
+    """Firedrake's linear solver with the user's options, for the steps of our own methods."""
+
+    def __init__(self, mixed: Mixed, layout: Layout, options: dict[str, Any]) -> None:
+        self._mixed, self._layout = mixed, layout
+        jacobian = expand_derivatives(fd.derivative(mixed.form, mixed.function))
+        space = jacobian.arguments()[0].function_space()
+        self._step, self._load = fd.Function(mixed.function), fd.Cofunction(space.dual())
+        self._problem = fd.LinearVariationalProblem(jacobian, self._load, self._step)
+        self._solver = fd.LinearVariationalSolver(
+            self._problem, solver_parameters=mixed.linear_options(options)
+        )
+        self._watch = mixed.watch(jacobian)
+
+    def __call__(self, residual: np.ndarray) -> tuple[np.ndarray, SolveInfo]:
+        """Return the step for the Jacobian at the present values, and how it was found."""
+        self._mixed.gather()
+        self._step.zero()
+        for part, place in zip(self._load.subfunctions, self._layout.places, strict=True):
+            part.dat.data_wo[:] = -residual[place]
+        keep_matrix(self._problem, not self._watch.changed())
+        try:
+            self._solver.solve()
+        except PETSc.Error as error:
+            raise fd.ConvergenceError(f"PETSc failed: {error}") from error
+        snes = self._solver.snes
+        if snes.getIterationNumber():
+            self._watch.accept()
+        step = self._layout.joined(part.dat.data_ro for part in self._step.subfunctions)
+        name = f"{snes.ksp.getType()} + {snes.ksp.pc.getType()}"
+        return step, SolveInfo(name, snes.getLinearSolveIterations())
 
 
 class Configured:
@@ -63,16 +103,15 @@ class Configured:
     def __init__(
         self, mixed: Mixed, linear: bool, options: dict[str, Any], prefix: str | None
     ) -> None:
-        replaced = any(key.startswith(("ksp_type", "pc_", "mat_type")) for key in options)
-        ours = {} if replaced else mixed.linear_options()
-        ours |= {"snes_type": "ksponly"} if linear else NEWTON
+        ours = {"snes_type": "ksponly"} if linear else NEWTON
         self._mixed = mixed
         self._problem = fd.NonlinearVariationalProblem(mixed.form, mixed.function)
         self._solver = fd.NonlinearVariationalSolver(
-            self._problem, solver_parameters=ours | options, options_prefix=prefix
+            self._problem,
+            solver_parameters=ours | mixed.linear_options(options),
+            options_prefix=prefix,
         )
-        mesh = mixed.function.subfunctions[0].function_space().mesh()
-        self._watch = Watch(mesh, expand_derivatives(self._problem.J)) if linear else None
+        self._watch = mixed.watch(expand_derivatives(self._problem.J)) if linear else None
 
     def solve(self) -> SolveInfo:
         """Solve for the unknowns, or raise ConvergenceError."""

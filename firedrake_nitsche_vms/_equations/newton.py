@@ -26,8 +26,11 @@ SAFE = 1e-7
 ROUND_OFF = 1e-15
 #: A field that falls below this share of its first size counts as zero.
 VANISHED = 1e-10
-#: A linear solve is repeated, at most so often, if a field shrinks to this share.
-REPEATS, SHRUNK = 4, 1e-3
+#: However small the steps are, the residual must be below this share of its terms.
+BALANCED = 1e-12
+#: A linear solve is repeated at most so often. One field is done if its step was below `SHRUNK`
+#: times its size. Repeats that stall above the share `LOST` are an error.
+REPEATS, SHRUNK, LOST = 8, 1e3, 1e-6
 #: A step that is this many times what the residual explains comes from a singular matrix.
 SINGULAR = 1e14
 #: How many steps Newton's method may take: where it is the last resort, and where it is not.
@@ -66,37 +69,52 @@ def solve(group: Group, persist: bool = True) -> SolveInfo:
 
 
 def linear(group: Group) -> SolveInfo:
-    """Take one step, and more if a field ends far below the size to which that was accurate."""
+    """Take one step, and more while they still matter.
+
+    One field needs more only if it ends far below the size of its step. The matrix of several may
+    have lost slow terms beside a fast exchange, which only the residual still has.
+    """
+    layout, last, first = group.layout, 0.0, None
+    least = VANISHED**3 * layout.maxima(group.values)
     for _ in range(REPEATS):
         step, info = group.jacobian.solve(group.linearise())
-        assumed = np.maximum(group.layout.maxima(step), group.jacobian.assumed_sizes)
         group.values += step
-        sizes = group.layout.maxima(group.values)
-        if not ((sizes > 0) & (sizes < SHRUNK * assumed)).any():
-            break
-    return info
+        first, sizes = first or info, layout.maxima(group.values)
+        length = _length(group, step, np.maximum(sizes, least))
+        if length < (SHRUNK if layout.count == 1 else max(TOLERANCE, np.sqrt(TOLERANCE * last))):
+            return first
+        last = min(length, 1)
+    if layout.count > 1 and length > LOST:
+        raise fd.ConvergenceError(
+            "Round-off decides the solution, as an exchange between the fields is some 1e15 times "
+            "faster than all else. A slower rate gives the same equilibrium."
+        )
+    assert first
+    return first
 
 
 def newton(group: Group, steps: int = STEPS, enough: float = 0) -> int:
     """Iterate until the error is below `TOLERANCE`, or a step below `enough`. Count the steps."""
-    layout, jacobian = group.layout, group.jacobian
+    layout, jacobian, branch = group.layout, group.jacobian, Branch(group)
     values, residual = group.values, group.finite_residual()
     least = VANISHED * layout.maxima(values)
-    branch = Branch(group)
     for count in range(1, steps + 1):
         jacobian.update(values, residual)
         while branch.pulled_back():
             values, residual = group.values, group.linearise()
         step = _step(group, jacobian, residual)
-        sizes = np.maximum(layout.maxima(np.maximum(abs(values), abs(values + step))), least)
-        sizes[sizes == 0] = np.inf  # a field that is zero and stays so
-        length = np.max(layout.maxima(step) / sizes)
-        norm, before = _norm(group, jacobian.row_sizes * layout.joined(sizes)), residual
-        share, residual = _line_search(group, values, step, norm, norm(before), length < SAFE)
-        values = group.values
-        left = length * norm(residual) / max(norm(before), np.finfo(float).tiny)
-        converged = length < max(TOLERANCE, enough) or (length < CLOSE and left < TOLERANCE)
-        if share == 1 and (converged or norm(residual) < ROUND_OFF):
+        reach = np.maximum(np.maximum(abs(values), abs(values + step)), layout.joined(least))
+        sizes = layout.maxima(reach)
+        length = _length(group, step, sizes)
+        # A root makes a row huge where its argument is tiny, so no row counts beyond real terms.
+        real = layout.joined(layout.maxima(jacobian.terms(reach)))
+        norm = _norm(group, np.minimum(jacobian.row_sizes * layout.joined(sizes), real))
+        before = norm(residual)
+        safe = bool(length < SAFE and before < BALANCED)
+        share, residual = _line_search(group, values, step, norm, before, safe)
+        values, after = group.values, norm(residual)
+        small = length < TOLERANCE or (length < CLOSE and length * after < TOLERANCE * before)
+        if share == 1 and (length < enough or after < ROUND_OFF or (small and after < BALANCED)):
             group.check()
             return count
     raise fd.ConvergenceError(f"step {steps} still changed the solution by {length:.1g} of itself")
@@ -204,6 +222,11 @@ def _line_search(
     raise fd.ConvergenceError("no step along its direction lowered the residual")
 
 
+def _length(group: Group, step: np.ndarray, sizes: np.ndarray) -> float:
+    """Return the greatest change of a field, as a share of its size."""
+    return np.max(group.layout.maxima(step)[sizes > 0] / sizes[sizes > 0], initial=0)
+
+
 def _norm(group: Group, terms: np.ndarray) -> Callable[[np.ndarray], np.float64]:
     """Return the root mean square, with each row relative to the size of its `terms`."""
     comm, weights = group.layout.comm, 1 / _positive(group, terms)
@@ -221,7 +244,7 @@ def _step(group: Group, jacobian: Jacobian, residual: np.ndarray, shift: Any = N
     """Return the step. That of a singular matrix would lead to any root, by round-off."""
     with suppress(fd.ConvergenceError):
         step = jacobian.solve(residual, shift)[0]
-        terms = group.layout.maxima(jacobian.row_scales * jacobian.row_sizes * step)
+        terms = group.layout.maxima(jacobian.row_scales * jacobian.terms(step))
         if terms.max() <= SINGULAR * group.layout.maxima(jacobian.row_scales * residual).max():
             return step
     raise fd.ConvergenceError("the matrix is singular")

@@ -18,7 +18,7 @@ from .._solvers import Bounds, SolveInfo
 from . import newton, tape
 from .bounded import Bounded
 from .group import Equation, Group
-from .mixed import Configured, Mixed
+from .mixed import Configured, ConfiguredSteps, Mixed
 
 Inspect = Callable[[Group], None]
 
@@ -26,7 +26,7 @@ Inspect = Callable[[Group], None]
 class Equations:
     """Equations that are solved again and again, in place.
 
-    `options` and `prefix` hand them to Firedrake's solver. `direct` asks ours for LU.
+    `options` and `prefix` are for Firedrake's solver. `direct` asks ours for LU.
     """
 
     def __init__(
@@ -102,8 +102,10 @@ class GroupSolver:
 
     def solve(self, persist: bool = True, inspect: Inspect | None = None) -> SolveInfo:
         """Check the data, and solve."""
-        group, ours = self._group, not self._options and self._prefix is None
+        group, ours = self._group, self._uses_our_methods
         group.check()
+        if ours and self._options and not group.jacobian.users_solver:
+            group.jacobian.users_solver = ConfiguredSteps(self.mixed, group.layout, self._options)
         if inspect and group.is_linear:
             group.linearise()
             inspect(group)
@@ -154,6 +156,15 @@ class GroupSolver:
     def mixed(self) -> Mixed:
         """The group as one form."""
         return Mixed(self._group)
+
+    @cached_property
+    def _uses_our_methods(self) -> bool:
+        """Whether the options, if any, are for the linear solver only, and leave us work to do."""
+        options, group = self._options, self._group
+        if self._prefix is not None or options.get("mat_type") == "matfree":
+            return False
+        one_solve = len(group.unknowns) == 1 and group.is_linear
+        return not options or not (one_solve or any(key.startswith("snes_") for key in options))
 
     @cached_property
     def _configured(self) -> Configured:

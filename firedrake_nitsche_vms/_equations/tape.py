@@ -69,7 +69,7 @@ class _ReplayedBlock(_SolveBlock):
     def __init__(self, mixed: Mixed, replay: Replay) -> None:
         self._constants, self._replay = _present_constants(mixed.form), replay
         equation = ufl.replace(mixed.form, self._constants) == 0
-        super().__init__(equation, mixed.function, solver_parameters=mixed.linear_options())
+        super().__init__(equation, mixed.function, solver_parameters=mixed.linear_options({}))
 
     def prepare_recompute_component(self, inputs: Any, relevant_outputs: Any) -> Any:
         return None, None, None, None  # the arguments of _forward_solve
