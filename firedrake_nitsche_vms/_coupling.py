@@ -2,10 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import permutations
 
 import firedrake as fd
+import ufl
+from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
+from ._common.notices import warn
 from ._common.watch import inputs
 from ._definition import Definition
 from ._inputs.interfaces import Interface, require_shared
@@ -19,11 +23,28 @@ Fields = Mapping[fd.Function, Definition]
 def coupled(fields: Fields, interfaces: Sequence[Interface]) -> dict[fd.Function, Definition]:
     """Return each problem's definition within the system, which is its own if nothing changes."""
     fields = {u: definition.alone for u, definition in fields.items()}
+    _warn_of_two_rules(fields)
     touching, measures = _contacts(fields, interfaces), _common_measures(fields)
     return {
         u: definition.within(measures[u], touching[u], _damkohler(u, fields))
         for u, definition in fields.items()
     }
+
+
+def _warn_of_two_rules(fields: Fields) -> None:
+    """Warn of a product of species that one problem takes at the nodes, and another does not."""
+    data = {u: definition.formulation.data for u, definition in fields.items()}
+    for u, v in permutations(fields, 2):
+        meeting = set(fields) & set(inputs(data[u].kinetics))
+        elsewhere = set(inputs(data[v].f, data[v].reaction * v))
+        slopes = [expand_derivatives(ufl.diff(data[u].kinetics, species)) for species in meeting]
+        if meeting <= elsewhere and meeting & set(inputs(*slopes)):
+            warn(
+                f"The species in the kinetics of {u.name()} also meet in f or reaction of "
+                f"{v.name()}. If that is one reaction, it is not conserved, and by far if it is "
+                "fast. Give it as kinetics in both."
+            )
+            return
 
 
 def _damkohler(u: fd.Function, fields: Fields) -> Expr | None:

@@ -1,6 +1,6 @@
 """A problem as the rest of the package sees it: its weak form, with the checks that guard it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import firedrake as fd
@@ -10,6 +10,7 @@ from ._checks.fluxes import FluxWarnings
 from ._checks.leaks import LeakWarnings
 from ._checks.values import Datum, ValueChecks, data_of
 from ._common.moment import Moment
+from ._common.watch import inputs
 from ._inputs.boundaries import Boundaries
 from ._inputs.coefficients import Coefficients
 from ._inputs.spaces import degree_of
@@ -114,6 +115,14 @@ class Definition:
             raise ValueError(
                 f"{action} is for a problem by itself, but this one has the interface "
                 f"{contact.interface.marker}. Solve its NitscheVMSSystem."
+            )
+
+    def require_fixed_penalty(self, unknowns: Iterable[fd.Function]) -> None:
+        """Raise if the proven penalty would change with the solution that it is to give."""
+        data = self._given.data
+        if self._given.coercive and set(unknowns) & set(inputs(data.a, data.kappa)):
+            raise ValueError(
+                'beta="coercive" needs a and kappa without an unknown; leave out beta.'
             )
 
     def update(self) -> None:

@@ -196,12 +196,14 @@ class NitscheVMSProblem:
     @property
     def bilinear_form(self) -> Form:
         """The left-hand side, as UFL."""
+        self._definition.require_alone("bilinear_form")
         self._definition.update()
         return self._formulation.bilinear_form()
 
     @property
     def linear_form(self) -> Form:
         """The right-hand side, as UFL."""
+        self._definition.require_alone("linear_form")
         self._definition.update()
         return self._formulation.linear_form()
 
@@ -344,8 +346,8 @@ class NitscheVMSProblem:
         progress
             Show a progress bar. The default is to show one on a terminal.
         solver_parameters
-            Options for Firedrake's solver, which then takes the place of our Newton's method.
-            Naming a Krylov method or a preconditioner replaces ours.
+            PETSc's options. Naming a Krylov method or a preconditioner replaces ours, and any
+            ``snes_`` option replaces our Newton's method with PETSc's.
 
         Raises
         ------
@@ -407,9 +409,9 @@ class NitscheVMSProblem:
     def layer_thickness(self, marker: Marker) -> float:
         r"""Return a ``thickness`` for :func:`layered_mesh` that shows the layer on `marker`.
 
-        It follows from the present ``a``, ``kappa`` and ``reaction``, without a solve, and covers
-        shear, slip, stagnation, suction and reaction. It errs on the thin side. After a sudden
-        start, take the lesser of this and :math:`\sqrt{\kappa\,\Delta t}`.
+        It follows from the present ``a``, ``kappa``, ``reaction`` and ``kinetics``, without a
+        solve, and covers shear, slip, stagnation, suction and reaction. It errs on the thin side.
+        After a sudden start, take the lesser of this and :math:`\sqrt{\kappa\,\Delta t}`.
         """
         self._definition.values.before_use()
         problem = self._formulation

@@ -41,5 +41,6 @@ def require_unique_fields(matrix: Assembled, places: list[slice], conservative: 
     if not anywhere(matrix.comm, abs(weights @ sums) > CONSERVED):
         raise ValueError(
             "The problem has no unique solution: nothing enters or leaves that would fix the total "
-            "amount. Give a boundary that does, or let evolve() reach the steady state."
+            "amount, or it is lost in round-off beside a reaction that is 1e13 times faster. Give "
+            "a boundary that does, or a slower rate, or let evolve() reach the steady state."
         )

@@ -81,6 +81,8 @@ class Rates:
 
     def __init__(self, problem: Formulation, phi: Expr) -> None:
         self._markers, fluxes = problem.boundaries.markers, {}
+        for contact in problem.contacts:
+            contact.require_present(phi)
         ids = sorted(map(int, problem.V.mesh().exterior_facets.unique_markers))
         for marker in (*ids, *self._markers.everywhere):
             with suppress(ValueError):  # an interior marker, or one that has no flux of its own
@@ -93,6 +95,11 @@ class Rates:
     def now(self) -> np.ndarray:
         """Return the production, the turnover and the outflows."""
         return np.array([integrate() for integrate in self._integrators])
+
+    def through(self, marker: int, amount: float) -> np.ndarray:
+        """Return the entries for an `amount` that has left through `marker`."""
+        holds = [self._markers.covers((name,), (marker,)) for name in self._names]
+        return amount * np.array([0, 0, *holds])
 
     def budget(
         self, sums: np.ndarray, stored: float = 0.0, dropped: float = 0.0, held: float = 0.0

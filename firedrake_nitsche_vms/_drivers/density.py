@@ -26,6 +26,8 @@ def flux_density(
     mark_as_written(phi, V.mesh().coordinates)
     q, w, density = fd.TrialFunction(V), fd.TestFunction(V), fd.Function(V, name="flux density")
     load = total(on.boundary(diffusive_density(problem, p, phi) * w, p.patch) for p in pieces)
+    for contact in contacts:
+        contact.require_present(phi)
     load = total([load, *(problem.on_contact(c.flux * w, c, phi) for c in contacts)])
     if load.empty():
         return density

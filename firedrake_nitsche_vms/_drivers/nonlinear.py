@@ -41,6 +41,8 @@ class SteadyFields:
             for u, given in bounds.items()
             if (limit := checked_bounds(given, self.fields[u].formulation.V))
         }
+        for definition in self.fields.values():
+            definition.require_fixed_penalty(self.fields)
         if limits:
             refuse_tape()
         keep_balance = flag("keep_balance", keep_balance)

@@ -8,6 +8,7 @@ import numpy as np
 from ufl.classes import Expr, Zero
 from ufl.domain import extract_domains
 
+from .._common.notices import warn
 from .._common.parallel import anywhere
 from .coefficients import Data, scalar, scalar_or_zero
 from .markers import Markers
@@ -57,6 +58,7 @@ class Interface:
             raise ValueError(
                 f"The sides of the interface {marker} must be on two Submeshes of one mesh."
             )
+        _require_the_shape_of_the_parent(first, second)
         self.resistance: Expr = with_safe_roots(self._scalar("resistance", resistance))
         value = right if equilibrium is None else equilibrium
         self.equilibrium: Expr = with_odd_roots(self._scalar("equilibrium", value))
@@ -74,6 +76,26 @@ class Interface:
                 f"{name} lives on another mesh than the two sides; use either of them."
             )
         return scalar(name, value, self._meshes[0]) if value.ufl_shape else value
+
+
+def _require_the_shape_of_the_parent(*sides: fd.MeshGeometry) -> None:
+    """Firedrake makes a Submesh from the mesh as it was first made, whatever was done to that."""
+    parent = sides[0].submesh_parent
+    if parent is None or _is_as_made(parent) or not any(map(_is_as_made, sides)):
+        return
+    if np.max(parent.ufl_coordinate_element().degree()) > 1:
+        warn("A Submesh takes no curvature from its mesh, so the interface is a polygon.")
+        return
+    raise ValueError(
+        "The mesh was moved or scaled, but a Submesh keeps its first coordinates. Change the "
+        "coordinates of each Submesh in the same way."
+    )
+
+
+def _is_as_made(mesh: fd.MeshGeometry) -> bool:
+    now = mesh.coordinates.dat.data_ro_with_halos
+    first = mesh.topology_dm.getCoordinatesLocal().array_r
+    return not anywhere(mesh.comm, not np.array_equal(np.sort(now, axis=None), np.sort(first)))
 
 
 def require_shared(interface: Interface, markers: list[Markers]) -> None:

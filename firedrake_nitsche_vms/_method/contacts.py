@@ -7,6 +7,8 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Expr, Zero
 
+from .._common.copies import differ
+from .._common.parallel import anywhere
 from .._inputs.coefficients import Coefficients
 from .._inputs.interfaces import Interface
 from .._inputs.roots import quotient
@@ -26,6 +28,15 @@ class Contact:
     flux: Expr  # out of this side
     misfit: Expr
 
+    def require_present(self, phi: Expr) -> None:
+        """Raise for another field than the unknown: it would meet the other side's present one."""
+        u = self.unknown
+        if phi is not u and (not isinstance(phi, fd.Function) or anywhere(u.comm, differ(phi, u))):
+            raise ValueError(
+                f"The flux through the interface {self.interface.marker} needs both sides at one "
+                f"moment, so phi_h must have the present values of {u.name()}."
+            )
+
 
 def contacts(
     interface: Interface, left: Coefficients, right: Coefficients, degree: int
@@ -43,7 +54,7 @@ def contacts(
     linear = not {u, v} & set(extract_coefficients(K))
     if not linear:  # v̂ = v is consistent too, and a root's slope would make false solutions
         G2, K = 1, 0
-    share = quotient(1, G2 + G1 * G2 * R + K * G1)
+    share = quotient(1, G2 + G1 * G2 * R + K * G1) if linear else 1 / (1 + G1 * R)
     q = share * (G1 * G2 * jump + G2 * s1 + K * G1 * s2)
     left_misfit = share * (G2 * jump - (G2 * R + K) * s1 + K * s2)
     right_misfit = share * ((1 + G1 * R) * s2 - s1 - G1 * jump) if linear else Zero()

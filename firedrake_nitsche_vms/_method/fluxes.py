@@ -51,5 +51,6 @@ def flux_form(problem: Formulation, phi: Expr, region: Region, advective: bool) 
             density += advective_density(problem, piece, phi)
         forms.append(problem.measures.boundary(weight * density, piece.patch))
     for contact in contacts_in(problem, region):
+        contact.require_present(phi)
         forms.append(problem.on_contact(contact.flux, contact, phi))
     return total(forms)

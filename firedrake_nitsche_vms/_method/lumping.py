@@ -21,7 +21,7 @@ def nodal_degree(V: fd.FunctionSpace, axisymmetric: bool) -> int | tuple[int, ..
                 f"kinetics is taken at the nodes, and at degree {degree_of(V)} some of them have "
                 "too little weight. Use degree 1, or the default element of any degree on "
                 "intervals, quadrilaterals and hexahedra that are not axisymmetric. A slow "
-                "reaction can go into f."
+                "reaction can go into f, for all of its species."
             )
     return element.degree()
 

@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import no_annotations
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Expr, Form
 from ufl.domain import extract_domains
 
@@ -70,6 +71,11 @@ def by_vertex(problem: Formulation, integrands: list[Expr]) -> Expr:
 @no_annotations
 def layer_thickness(problem: Formulation, region: Region) -> float:
     """Return a thickness for the first cell that shows every layer on `region`."""
+    data, decay = problem.data, problem.data.reaction
+    for field in extract_coefficients(data.kinetics):  # any of which may be the unknown
+        if field.ufl_element() == problem.V.ufl_element():
+            decay += abs(expand_derivatives(ufl.diff(data.kinetics, field)))
+    problem = replace(problem, data=replace(data, reaction=decay))
     return thickness_on(problem, problem.boundaries.pieces_in(region))
 
 

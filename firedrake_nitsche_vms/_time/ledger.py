@@ -1,6 +1,7 @@
 """The budget of one field, summed over the steps with the scheme's own weights."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from pyadjoint import no_annotations
@@ -41,13 +42,17 @@ class Ledger:
         """Return the rates at the present values."""
         return self._rates.now()
 
-    def enter(self, weighted: Sequence[np.ndarray], dropped: float) -> None:
+    def enter(self, weighted: Sequence[np.ndarray], corrections: Mapping[Any, float]) -> None:
         """Enter a step that has just ended, with its stages' rates times their weights."""
         changed = [differ(self._start.state[u], copy) for u, copy in self._left.items()]
         added = self._added() if anywhere(self._start.comm, changed) else 0.0
         self._sums += np.sum(weighted, axis=0)
         self._sums[0] += added
-        self._dropped += dropped
+        for marker, amount in corrections.items():
+            if marker is None:
+                self._dropped += amount
+            else:
+                self._sums += self._rates.through(marker, amount)
         if self._amount:
             now = self._amount()
             self._stored, self._last = self._stored + now - self._last, now

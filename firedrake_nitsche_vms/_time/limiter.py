@@ -8,20 +8,26 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import annotate_tape
 
-from .._common.copies import assign, copies_of
+from .._common.copies import StableConstant, assign, copies_of
 from .._common.parallel import anywhere
 from .._equations import Bounded, Equation, Equations, Group
 from .._inputs.bounds import checked_bounds
+from .._method.contacts import Contact
+from .._method.measures import total
 from .._solvers import Bounds, TotalOutOfBounds
 from .schemes import Scheme
 from .stages import OneByOne
 from .start import Start
+from .storage import Storage
 from .switches import Span
 
 #: The share of a stored amount that a correction may lose if the storage is not linear.
 LOSS = 1e-14
 #: A residual below this share of its terms is that of a state at rest.
 AT_REST = 1e-9
+
+#: Amounts that left a field, each through an interface's marker, or under None for good.
+Corrections = dict[tuple[fd.Function, int | None], float]
 
 
 class Limiter:
@@ -34,11 +40,21 @@ class Limiter:
         self._fields = {field.u: field for field in start.fields}
         self._bounds = dict(zip(start.unknowns, bounds, strict=True))
         self._unlimited = copies_of(start.unknowns)
-        equations = []
-        for field in start.fields:
-            change = field.change({}, self._unlimited) * fd.TestFunction(field.problem.V)
-            equations.append(Equation(field.u, field.problem.measures.cells(change)))
-        self._groups = {group: Bounded(group, True) for group in Equations(equations).groups}
+        # What a side is owed by its neighbours, for each unit of an interface's area.
+        self._owed = {
+            (field.u, contact.interface): StableConstant(0.0)
+            for field in start.fields
+            for contact in field.problem.contacts
+        }
+        equations = Equations([self._equation(field) for field in start.fields])
+        self._groups = {group: Bounded(group, True) for group in equations.groups}
+
+    def _equation(self, field: Storage) -> Equation:
+        on, w = field.problem.measures, fd.TestFunction(field.problem.V)
+        forms = [on.cells(field.change({}, self._unlimited) * w)]
+        for interface in (contact.interface for contact in field.problem.contacts):
+            forms.append(on.boundary(-self._owed[field.u, interface] * w, (interface.marker,)))
+        return Equation(field.u, total(forms))
 
     @staticmethod
     def is_needed(start: Start, bounds: Sequence[Any]) -> bool:
@@ -51,12 +67,14 @@ class Limiter:
             )
         return needed
 
-    def apply(self, span: Span) -> dict[fd.Function, float]:
-        """Correct the fields, which have just crossed `span`. Return what had to be dropped."""
+    def apply(self, span: Span) -> Corrections:
+        """Correct the fields, which have just crossed `span`."""
         for u, copy in self._unlimited.items():
             assign(copy, u)
+        for owed in self._owed.values():
+            assign(owed, 0.0)
         limits = {u: checked_bounds(self._bounds[u], f.problem.V) for u, f in self._fields.items()}
-        dropped = {}
+        corrections: Corrections = {}
         for group, bounded in self._groups.items():
             if (bounds := group.joined_bounds(limits)) is None:
                 continue
@@ -65,8 +83,26 @@ class Limiter:
             except TotalOutOfBounds as error:
                 if len(group.unknowns) > 1:
                     raise
-                dropped[group.unknowns[0]] = self._saturate(group, bounds, error, span)
-        return dropped
+                corrections[group.unknowns[0], None] = self._saturate(group, bounds, error, span)
+        for u, _ in list(corrections):
+            for contact in self._fields[u].problem.contacts[:1]:
+                self._pass_on(contact, limits, corrections)
+        return corrections
+
+    def _pass_on(self, contact: Contact, limits: dict, corrections: Corrections) -> None:
+        """Give what one material cannot hold to its neighbour, so that nothing is dropped."""
+        u, interface = contact.unknown, contact.interface
+        v = interface.right if u is interface.left else interface.left
+        if (v, None) in corrections:  # which is at its bound too
+            return
+        amount, on = corrections.pop((u, None)), self._fields[v].problem.measures
+        area = fd.assemble(on.boundary(fd.Constant(1), (interface.marker,)))
+        assign(self._owed[v, interface], float(self._owed[v, interface]) + amount / area)
+        group = next(group for group in self._groups if v in set(group.unknowns))
+        unbounded = (group.layout.joined([sign * np.inf] * group.layout.count) for sign in (-1, 1))
+        bounds = group.joined_bounds(limits) or (next(unbounded), next(unbounded))
+        self._groups[group].iterate(bounds, self._keeps_the_total(group))
+        corrections[u, interface.marker], corrections[v, interface.marker] = amount, -amount
 
     def _keeps_the_total(self, group: Group) -> Callable[[], bool]:
         return lambda: bool((abs(_lost(group)) <= LOSS * _stored(group)).all())
@@ -93,7 +129,7 @@ class Limiter:
         return float(_lost(group)[0])
 
     def _rests(self, u: fd.Function, span: Span) -> bool:
-        """Return whether nothing moves `u` and it started within its bounds.
+        """Return whether `u` started within its bounds, and only an interface could move it now.
 
         The space can then make backward Euler overshoot by a little, but no data push it.
         """
@@ -102,12 +138,13 @@ class Limiter:
         before = start.state[u].dat.data_ro
         if not start.is_fixed() or anywhere(u.comm, (before < lower) | (before > upper)):
             return False
-        w, moved = fd.TestFunction(field.problem.V), []
+        problem, moved = field.problem, []
+        w = fd.TestFunction(problem.V)
         for fraction in (*self._scheme.c, 1):
             assign(start.t, span.time(fraction))
             gains, losses = (
                 fd.assemble(form).dat.data_ro
-                for form in (field.problem.linear_form(), field.problem.operator(u, w))
+                for form in (problem.linear_form(), problem.operator(u, w))
             )
             sums = u.comm.allreduce(np.array([abs(gains - losses).sum(), abs(gains).sum()]))
             moved.append(sums[0] > AT_REST * sums[1])

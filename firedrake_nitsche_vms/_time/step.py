@@ -98,7 +98,7 @@ class Stepper:
         return stages
 
     def _limit_and_enter(self, span: Span, stages: list[Stage]) -> None:
-        dropped = self._limiter.apply(span) if self._limiter else {}
+        corrections = self._limiter.apply(span) if self._limiter else {}
         if not self.ledgers:
             return
         result = self._values()
@@ -112,7 +112,8 @@ class Stepper:
         self._write(result)
         assign(self._start.t, span.time(1))
         for u, ledger in self.ledgers.items():
-            ledger.enter(weighted[u], dropped.get(u, 0.0))
+            own = {marker: amount for (v, marker), amount in corrections.items() if v is u}
+            ledger.enter(weighted[u], own)
 
     def _blame(self, span: Span) -> None:
         """Raise for data that are not finite at the stage that failed, or at the end."""

@@ -70,12 +70,23 @@ def test_resistance_in_the_middle_of_a_rod(dimension):
 def test_sieverts_law_from_zero():
     K, feed = fd.Constant(1), fd.Constant(1)
     for ends in [(feed, 0), (0, feed)]:
-        system, (u, _), (v, _) = rod(halves(), ends=ends, equilibrium=lambda v: K * fd.sqrt(v))
-        for solubility, size in [(1, 1), (1e-3, 1), (1e3, 1), (1e10, 1e20)]:
+        system, (u, metal), (v, _) = rod(halves(), ends=ends, equilibrium=lambda v: K * fd.sqrt(v))
+        for solubility, size in [(1, 1), (1e-3, 1), (1e9, 1), (1e10, 1e20)]:
             K.assign(solubility), feed.assign(size), u.zero(), v.zero()
             system.solve()
             root = 2 * size / (solubility + np.sqrt(solubility**2 + 4 * size))  # u + v = feed
             assert (face(u), face(v)) == pytest.approx((solubility * root, root**2), rel=1e-8)
+            assert metal.budget(u).imbalance < 1e-8
+
+
+def test_sieverts_law_in_short_steps_from_zero():
+    K = fd.Constant(1)
+    system, (u, _), (v, _) = rod(halves(), ends=(0, 1), equilibrium=lambda v: K * fd.sqrt(v))
+    for solubility, dt in [(1, 2e-4), (1, 2e-3), (1e6, 0.1)]:
+        K.assign(solubility), u.zero(), v.zero()
+        steps = system.evolve(fd.Constant(0), dt, end=3 * dt, budget=True)
+        list(steps)
+        assert max(budget.imbalance for budget in steps.budget.values()) < 1e-7
 
 
 def test_three_closed_materials_keep_their_total_and_end_at_the_partitions():
@@ -88,9 +99,13 @@ def test_three_closed_materials_keep_their_total_and_end_at_the_partitions():
             Interface(11, w, v, equilibrium=v / 2, resistance=0.1),
         ],
     )
-    u.assign(1.0)
-    steps = system.evolve(fd.Constant(0), 0.5, end=20, budget=True, bounds=(0, None))
-    for _ in steps:
+    (x,) = fd.SpatialCoordinate(spaces[0].mesh())
+    u.interpolate(fd.conditional(abs(x - 0.2) < 0.01, 5, 0))
+    dt = fd.Constant(1e-5)  # so short that the empty materials undershoot
+    steps = system.evolve(fd.Constant(0), dt, end=20, budget=True, bounds=(0, None))
+    for time in steps:
+        dt.assign(min(2 * time, 1))
+        assert max(budget.imbalance for budget in steps.budget.values()) < 1e-8
         assert sum(fd.assemble(f * fd.dx) for f in fields) == pytest.approx(0.25, rel=1e-11)
     assert [f.dat.data_ro.max() for f in fields] == pytest.approx([2 / 3, 1 / 6, 1 / 12])
     assert steps.budget[w].outflow(11) == pytest.approx(-1 / 24)
@@ -166,6 +181,12 @@ def test_bad_input_is_named():
     _, (u, left), (v, right) = rod(halves())
     with pytest.raises(ValueError, match="has the interface 10"):
         left.solve()
+    with pytest.raises(ValueError, match="present values of u"):
+        left.diffusive_flux(2 * u, MIDDLE)
+    V, W = cut(fd.UnitIntervalMesh(4))
+    V.mesh().submesh_parent.coordinates.dat.data[:] *= 1e-3
+    with pytest.raises(ValueError, match="keeps its first coordinates"):
+        Interface(MIDDLE, fd.Function(V), fd.Function(W))
     taken = NitscheVMSProblem(u.function_space(), 0, 1, dirichlet={"on_boundary": 0})
     for problems, marker, message in [
         ({u: left, v: right}, 1, "side of v, the interface 1 has the unknown marker"),

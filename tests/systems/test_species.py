@@ -64,8 +64,9 @@ def test_options_and_bounds():
     A, B, C = layer.fields
     made, free = layer.used(10), A.copy(deepcopy=True)
     assert free.dat.data_ro.min() < -0.01
-    layer.used(10, solver_parameters=solver_preset("direct"))
+    layer.unit.assign(1e10), layer.used(10, solver_parameters=solver_preset("direct"))
     assert distance(A, free) < 1e-8
+    layer.unit.assign(1)
     assert layer.used(10, bounds={A: (0, 1), B: (0, 1)}, keep_balance=True) > 0.9 * made
     assert min(A.dat.data_ro.min(), B.dat.data_ro.min()) == 0
     assert max(layer.problems[u].budget(u).imbalance for u in (A, B, C)) < 1e-9
@@ -87,6 +88,15 @@ def test_chain_of_decays_whose_half_lives_are_far_apart():
         exact = expm((np.diag(-rates) + np.diag(rates[:2], -1)) * time)[:, 0]
         assert [u.dat.data_ro[0] for u in fields] == pytest.approx(exact, rel=0.005, abs=0)
         dt.assign(9 * time)
+
+
+def test_fast_exchange_keeps_the_total():
+    A, B = fd.Function(line()), fd.Function(line())
+    A.interpolate(fd.SpatialCoordinate(line().mesh())[0])
+    rate = 1e9 * (A - 2 * B)
+    problems = {u: NitscheVMSProblem(line(), 0, 1e-3, f) for u, f in [(A, -rate), (B, rate)]}
+    list(NitscheVMSSystem(problems).evolve(fd.Constant(0), 10, end=100))
+    assert fd.assemble((A + B) * fd.dx) == pytest.approx(0.5, rel=1e-10)
 
 
 def test_hydrogen_breaks_through_a_slab_with_deep_traps():
@@ -172,5 +182,11 @@ def test_bad_input_is_named(square):
             NitscheVMSSystem(problems)
     with pytest.raises(ValueError, match="capacity has the key B"):
         NitscheVMSSystem({A: problem}).evolve(fd.Constant(0), 1, end=1, capacity={B: 2})
+    fast = NitscheVMSProblem(line(), 0, 1, kinetics=-1e8 * A * B.assign(1))
+    assert fast.layer_thickness(1) < 1e-4  # √(κ / k)
+    with pytest.warns(UserWarning, match="kinetics of A also meet in f or reaction of B"):
+        NitscheVMSSystem({A: fast, B: NitscheVMSProblem(line(), 0, 1, reaction=1e8 * A)})
+    with pytest.raises(ValueError, match="needs a and kappa without an unknown"):
+        NitscheVMSProblem(line(), 0, 1 + A**2, dirichlet={1: 1}, beta="coercive").solve(A)
     with pytest.raises(ValueError, match="kinetics is taken at the nodes, and at degree 2"):
         NitscheVMSProblem(fd.FunctionSpace(square, "CG", 2), 0, 1, kinetics=1)
