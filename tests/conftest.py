@@ -29,6 +29,15 @@ if fd.COMM_WORLD.size == 1:
             os.unsetenv(name)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="draw more in test_combinations.py")
+
+
+def pytest_configure(config):
+    if config.getoption("thorough"):
+        os.environ["NITSCHE_VMS_THOROUGH"] = "1"  # mpi-pytest passes no options on to its ranks
+
+
 @pytest.fixture(scope="session")
 def square():
     """A mesh to share. Tests must not move it."""
