@@ -99,7 +99,7 @@ class Rates:
     def through(self, marker: int, amount: float) -> np.ndarray:
         """Return the entries for an `amount` that has left through `marker`."""
         holds = [self._markers.covers((name,), (marker,)) for name in self._names]
-        return amount * np.array([0, 0, *holds])
+        return np.array([0, abs(amount), *(amount * np.array(holds))])
 
     def budget(
         self, sums: np.ndarray, stored: float = 0.0, dropped: float = 0.0, held: float = 0.0

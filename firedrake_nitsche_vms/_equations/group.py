@@ -118,7 +118,7 @@ class Group:
     @cached_property
     def jacobian(self) -> Jacobian:
         """The derivative of the residual."""
-        return Jacobian(self.layout, self._derivatives, self.direct)
+        return Jacobian(self.layout, self._derivatives, self.direct, final=self.is_linear)
 
     @cached_property
     def lagged(self) -> Jacobian | None:
@@ -128,7 +128,7 @@ class Group:
             if equation.lagged is None:
                 return None
             forms[i, i] = equation.lagged + forms.get((i, i), 0)
-        return Jacobian(self.layout, forms, self.direct)
+        return Jacobian(self.layout, forms, self.direct, final=False)
 
     @cached_property
     def _assemblers(self) -> list[tuple]:

@@ -51,15 +51,16 @@ class Jacobian:
     """Blocks by equation and unknown, joined so that every field has the size one.
 
     For each row and column it holds `matrix` = `row_scales` · J · `column_scales`. One field
-    needs no scaling, and keeps Firedrake's own matrix.
+    needs no scaling, and keeps Firedrake's own matrix. Only a `final` matrix is worth a warning,
+    and not that of an iterate.
     """
 
     def __init__(
-        self, layout: Layout, forms: Mapping[tuple[int, int], Form], direct: bool = False
+        self, layout: Layout, forms: Mapping[tuple[int, int], Form], direct: bool, final: bool
     ) -> None:
         self._layout = layout
         self._blocks = {pair: Block(form) for pair, form in forms.items()}
-        self._solver = AutomaticSolver(layout.dimension, direct)
+        self._solver = AutomaticSolver(layout.dimension, direct, warns=final)
         self._joined: PETSc.Mat | None = None
         self._sizes = np.zeros(layout.count)  # by which the fields are scaled
         self._ready = False
@@ -101,7 +102,10 @@ class Jacobian:
             return self.users_solver(residual)
         if shift is None:
             return self._step(self._solver, residual)
-        shifted, solver = self.matrix.matrix.copy(), AutomaticSolver(self._layout.dimension)
+        shifted, solver = (
+            self.matrix.matrix.copy(),
+            AutomaticSolver(self._layout.dimension, warns=False),
+        )
         try:
             with self.matrix.vectors(1) as (diagonal,):
                 diagonal.array = shift * self.row_scales * self.column_scales

@@ -103,7 +103,8 @@ def newton(group: Group, steps: int = STEPS, enough: float = 0) -> int:
         while branch.pulled_back():
             values, residual = group.values, group.linearise()
         step = _step(group, jacobian, residual)
-        reach = np.maximum(np.maximum(abs(values), abs(values + step)), layout.joined(least))
+        reach = np.maximum(abs(values), abs(values + step))
+        reach += layout.joined(np.maximum(least - layout.maxima(reach), 0))
         sizes = layout.maxima(reach)
         length = _length(group, step, sizes)
         # A root makes a row huge where its argument is tiny, so no row counts beyond real terms.

@@ -42,8 +42,8 @@ class SolveInfo:
 class AutomaticSolver:
     """Solves with one matrix at a time, and keeps the factors of the attempt that worked."""
 
-    def __init__(self, dimension: int, direct: bool = False) -> None:
-        self._dimension, self._direct = dimension, direct
+    def __init__(self, dimension: int, direct: bool = False, warns: bool = True) -> None:
+        self._dimension, self._direct, self._warns = dimension, direct, warns
         self._ksp: PETSc.KSP | None = None
         self._plan: list[Attempt] = []
         self._A: Assembled
@@ -63,7 +63,8 @@ class AutomaticSolver:
         self._A, self._plan = A, plan
         self._unproven = plan[0].name == "multigrid"
         self._islands = Islands(A, CONTRAST if plan[0].patience else CONTRAST_FOR_LU)
-        self._islands.warn_if_lost()
+        if self._warns:
+            self._islands.warn_if_lost()
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> SolveInfo:
         """Solve into `x`, or raise ConvergenceError on all ranks."""
