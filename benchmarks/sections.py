@@ -132,6 +132,20 @@ def tolerance(scale: float) -> list[Row]:
     return list(launch("tolerance", cells=int(64 * scale)))
 
 
+def species(scale: float) -> list[Row]:
+    """A + B → C, against a hand-written mixed form with LU"""
+    plane = launch("species", dimension=2, cells=int(300 * scale), rates=[1, 1e3, 1e8])
+    return [*plane, *launch("species", dimension=3, cells=int(24 * scale), rates=[1, 1e3])]
+
+
+def many_unknowns(scale: float) -> list[Row]:
+    """The same at ten times the size"""
+    sizes = [int(n * scale) for n in (200, 632)]
+    return [
+        r for n in sizes for r in launch("species", dimension=2, cells=n, rates=[1], rival=False)
+    ]
+
+
 def bounds(scale: float) -> list[Row]:
     """Bounds that keep the balance, against the unbounded solve"""
     return list(launch("bounds", sizes=[int(n * scale) for n in (175, 350, 700)]))
@@ -311,4 +325,5 @@ SPEED = (open_flows, curved_flow, fresh_mesh, hard_flows, cube, closed_flows, ne
 COLD = (first_solve,)
 OTHERS = (ranks, peer, steps, tolerance, bounds, accuracy, round_body, error_control, reliability)
 LAYERS = (wall_flux, round_wall, flux_warning, adaptive_layers, layered_solvers)
-SECTIONS = {section.__name__: section for section in SPEED + COLD + OTHERS + LAYERS}
+SYSTEMS = (species, many_unknowns)
+SECTIONS = {section.__name__: section for section in SPEED + COLD + OTHERS + LAYERS + SYSTEMS}
