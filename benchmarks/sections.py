@@ -4,8 +4,10 @@ import math
 import tempfile
 from importlib.util import find_spec
 from itertools import product
+from pathlib import Path
 from statistics import median
 
+from .pictures import cost_of_an_error
 from .running import Row, against_baseline, launch, timed
 
 DIRECTIONS = [(math.cos(k * math.pi / 4), math.sin(k * math.pi / 4)) for k in range(8)]
@@ -308,6 +310,7 @@ def accuracy(scale: float) -> list[Row]:
             rows.append(case | {"target": f"{key} {target:.0e}"} | costs)
         last = {method: f"{results[-1]['error']:.1e}" for method, results in runs.items()}
         rows.append(case | {"target": "error on the finest mesh"} | last)
+    cost_of_an_error(rows, Path("output/cost_of_an_error.png"))
     return rows
 
 
