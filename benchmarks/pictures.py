@@ -25,6 +25,6 @@ def cost_of_an_error(rows: list[Row], path: Path) -> None:
             axes.loglog(errors, unknowns, marker=marker, fillstyle="none", label=method)
         axes.set(title="{}, P{}".format(*case), xlabel="error", xlim=(2e-2, 5e-7))
     panels[0].set(ylabel="unknowns")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=80)
