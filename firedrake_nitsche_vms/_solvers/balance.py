@@ -64,7 +64,7 @@ class BalancedSolver:
             return None
         self._require_room(b, u, bounds)
         side = self._first_guess(u, bounds, violating, tolerance)
-        working = np.zeros(u.size, bool)
+        working, needed = np.zeros(u.size, bool), False
 
         for iteration in range(1, MAX_ITERATIONS + 1):
             u[side < 0], u[side > 0] = bounds[0][side < 0], bounds[1][side > 0]
@@ -76,7 +76,9 @@ class BalancedSolver:
             u[side == 0] += step[side == 0]
 
             released = (side * step < -tolerance) & (bounds[0] < bounds[1])
-            if iteration > RELEASING and anywhere(self._comm, side == 0):
+            # Once no node is free, the total needs releases, and goes on having them.
+            needed = needed or (iteration > RELEASING and not anywhere(self._comm, side == 0))
+            if iteration > RELEASING and not needed:
                 released[:] = False
             caught = _beyond(u, bounds, tolerance)
             if anywhere(self._comm, released | (caught != 0)):
