@@ -1,5 +1,7 @@
 """Time-dependent: a Gaussian hill goes once around, with a scheme of fourth order."""
 
+import warnings
+
 import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
@@ -27,6 +29,7 @@ def main() -> float:
     figure, (field, profiles) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     plot_profile(phi, (0.5, 0.5), (1, 0.5), axes=profiles, label="start", color="0.7")
     snapshots = fd.Function(V)
+    warnings.filterwarnings("ignore", "The Dirichlet data move")  # no flux is taken here
     steps = problem.evolve(phi, t, dt, end=2 * np.pi, scheme=GaussLegendre(2))
     for step, _ in enumerate(steps, start=1):
         if step % (STEPS // 4) == 0:

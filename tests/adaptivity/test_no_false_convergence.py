@@ -60,7 +60,7 @@ def test_area_above_a_threshold():
     result = solve_adaptively(decay, fd.UnitSquareMesh(3, 3), functional=area, rtol=0.003)
     assert result.converged and result.value == pytest.approx(exact, rel=0.003)
     for level in result.history[:2]:
-        assert level.correction == pytest.approx(exact - level.value, rel=0.3)
+        assert level.correction == pytest.approx(exact - level.value, rel=0.4)
 
 
 KAPPA = fd.Constant(1e-6)

@@ -10,7 +10,10 @@ from support import line
 from firedrake_nitsche_vms import NitscheProjector, NitscheVMSProblem
 from firedrake_nitsche_vms._solvers import automatic
 
-pytestmark = pytest.mark.usefixtures("tape")
+pytestmark = [
+    pytest.mark.usefixtures("tape"),
+    pytest.mark.filterwarnings("ignore:The cells at marker .* are too thick"),
+]
 
 
 def taylor_rates(V, velocity, diffusivity, model="augmented"):

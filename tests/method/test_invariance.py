@@ -58,6 +58,7 @@ def powers_of_ten(least, greatest):
     return st.integers(10 * least, 10 * greatest).map(lambda tenths: 10 ** (tenths / 10))
 
 
+@pytest.mark.filterwarnings("ignore:The cells at marker .* are too thick")
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(
     angle=st.integers(0, 3600).map(lambda tenths: np.radians(tenths / 10)),
