@@ -65,7 +65,14 @@ def with_dense_quadrature(form: Form, mesh: fd.MeshGeometry) -> Form:
         rule = {"quadrature_degree": degree, "quadrature_rule": "canonical"}
         return part.reconstruct(metadata=rule)
 
-    return Form([dense(part) if part.ufl_domain() is mesh else part for part in form.integrals()])
+    free = [part.ufl_domain() is mesh and not has_own_points(part) for part in form.integrals()]
+    return Form([dense(p) if f else p for p, f in zip(form.integrals(), free, strict=True)])
+
+
+def has_own_points(part: Integral) -> bool:
+    """Return whether an integral holds a Function that exists at its quadrature points only."""
+    fields = extract_coefficients(part.integrand())
+    return any("Quadrature" in field.ufl_element().family() for field in fields)
 
 
 def weighted(form: Form, weight: Expr) -> Form:

@@ -22,6 +22,7 @@ from .._method.formulation import Formulation
 from .._method.geometry import trace_constant
 from .._method.measures import total
 from .._method.parameters import layer_speed
+from .goal import has_own_points
 
 #: Gauss points across the layer. They are exact for an integrand of twice this degree in φ.
 POINTS_ACROSS = 2
@@ -65,7 +66,7 @@ def hidden_part(problem: Formulation, functional: Form, phi: fd.Function, cell: 
     on, forms = replace(problem.measures, axisymmetric=False), []  # the functional has its 2πr
     renewal = _renewal_rate(problem, cell.function_space())
     for part in functional.integrals():
-        if part.ufl_domain() is not on.mesh:
+        if part.ufl_domain() is not on.mesh or has_own_points(part):
             continue
         g = expand_derivatives(part.integrand())
         in_cells = part.integral_type() == "cell"

@@ -68,7 +68,7 @@ class FluxWarnings:
         if mesh.ufl_cell().is_simplex and not mesh.extruded:
             cure = (
                 f"Solve on layered_mesh(mesh, {name}, problem.layer_thickness({name})), with "
-                "smooth=True if the wall is round, or use solve_adaptively"
+                "smooth=True if the wall is round. Grade a periodic mesh by hand"
             )
         else:
             cure = f"Grade the mesh towards it, down to problem.layer_thickness({name})"

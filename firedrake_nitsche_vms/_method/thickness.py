@@ -109,6 +109,11 @@ def thickness_on(problem: Formulation, pieces: list[Piece]) -> float:
     if not mesh.comm.allreduce(len(area)):
         raise ValueError("kappa is zero on the marker, so no layer forms there, and no flux.")
     fastest = mesh.comm.allgather(np.max(rates, initial=0))
+    if not np.isfinite(fastest).all():
+        raise ValueError(
+            "a or kappa is NaN or infinite on the marker. If that is on the axis, name the other "
+            "markers by id."
+        )
     return float(FIRST_CELL[degree_of(problem.V) > 1] / np.max([*fastest, 1 / diameter(mesh)]))
 
 

@@ -114,3 +114,11 @@ def test_coordinates_of_the_first_mesh_are_named_as_the_cause(named):
     x, dx = fd.SpatialCoordinate(mesh)[0], fd.dx(domain=mesh) if named else fd.dx
     with pytest.warns(UserWarning, match=r"another mesh than φ's.*function_space\(\).mesh\(\)"):
         assert not solve_adaptively(ramp, mesh, functional=lambda phi: x * phi * dx).converged
+
+
+def test_functional_with_a_function_at_quadrature_points():
+    mesh = fd.UnitIntervalMesh(4)
+    weight = fd.Function(fd.FunctionSpace(mesh, "Quadrature", 2)).assign(1)
+    problem = NitscheVMSProblem(fd.FunctionSpace(mesh, "CG", 1), 0, 1, 1, dirichlet={(1, 2): 0})
+    found = estimate_error(problem, functional=lambda phi: weight * phi * fd.dx(degree=2))
+    assert found.value + found.correction == pytest.approx(1 / 12)
