@@ -10,6 +10,11 @@ from support import nodes, resident
 
 from firedrake_nitsche_vms import NitscheProjector, NitscheVMSProblem
 
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Fluid with φ = 0"),
+    pytest.mark.filterwarnings("ignore:The cells at marker .* are too thick"),
+]
+
 
 def channel(comm, cells=(24, 3)):
     return fd.RectangleMesh(*cells, 8, 1, comm=comm)
