@@ -9,7 +9,7 @@ from support import distance
 from firedrake_nitsche_vms import NitscheVMSProblem
 
 
-@pytest.mark.filterwarnings("ignore:Fluid with φ = 0")
+@pytest.mark.filterwarnings("ignore:Fluid with")
 def test_residual_vanishes_at_the_solution_and_is_the_forms(square, V):
     x, y = fd.SpatialCoordinate(square)
     problem = NitscheVMSProblem(V, (1, 2), 0.01, 1, dirichlet={(1, 2): x + y}, neumann={4: 1})

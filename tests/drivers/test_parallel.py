@@ -11,7 +11,7 @@ from support import nodes, resident
 from firedrake_nitsche_vms import NitscheProjector, NitscheVMSProblem
 
 pytestmark = [
-    pytest.mark.filterwarnings("ignore:Fluid with φ = 0"),
+    pytest.mark.filterwarnings("ignore:Fluid with"),
     pytest.mark.filterwarnings("ignore:The cells at marker .* are too thick"),
 ]
 

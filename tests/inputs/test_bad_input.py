@@ -132,7 +132,7 @@ def test_data_that_go_bad_between_solves(V):
 
 
 @pytest.mark.parametrize("options", [{}, {"solver_parameters": {"mat_type": "matfree"}}])
-@pytest.mark.filterwarnings("ignore:Fluid with φ = 0")
+@pytest.mark.filterwarnings("ignore:Fluid with")
 def test_problems_without_a_unique_solution(square, V, options):
     x, y = fd.SpatialCoordinate(square)
     for changes in [

@@ -33,7 +33,7 @@ def error(cells, P, diffusivity, options):
 @pytest.mark.parametrize(
     "P, options", [(1, {}), (2, {}), (3, {}), (2, {"conservative": True}), (2, {"model": "fitted"})]
 )
-@pytest.mark.filterwarnings("ignore:Fluid with φ = 0")
+@pytest.mark.filterwarnings("ignore:Fluid with")
 def test_orders_of_convergence(P, options):
     cells = [8, 16, 32]
     for diffusivity, order in [(1, P + 0.92), (1e-7, P + 0.5), (3e-3, P + 0.5)]:

@@ -7,7 +7,7 @@ from firedrake_nitsche_vms import NitscheVMSProblem
 
 
 @pytest.mark.parametrize("conservative", [False, True])
-@pytest.mark.filterwarnings("ignore:Fluid with φ = 0")
+@pytest.mark.filterwarnings("ignore:Fluid with")
 @pytest.mark.filterwarnings("ignore:The cells at marker .* are too thick")
 def test_total_fluxes_balance_the_source(square, V, conservative):
     x, y = fd.SpatialCoordinate(square)

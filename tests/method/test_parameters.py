@@ -108,7 +108,7 @@ def test_solution_is_that_of_the_papers_equation_as_printed(square, conservative
     assert distance(problem.solve(), expected) < 1e-11
 
 
-@pytest.mark.filterwarnings("ignore:Fluid with φ = 0")
+@pytest.mark.filterwarnings("ignore:Fluid with")
 def test_quadrature_degree_is_on_every_measure(square, V):
     x, y = fd.SpatialCoordinate(square)
     wild = fd.exp(fd.sin(x * y) ** 7) ** 5
