@@ -24,6 +24,7 @@ def cooling_rod(**options):
     return problem.diffusive_flux(u, 2) / (np.exp(-1) * np.sin(1))
 
 
+@pytest.mark.filterwarnings("ignore:The cells at marker .* are too thick")  # of the spoiled flux
 def test_flux_through_a_wall_whose_data_move():
     assert cooling_rod() == pytest.approx(1, abs=0.005)
     with pytest.warns(UserWarning, match="does not end on its last stage"):
