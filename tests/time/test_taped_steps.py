@@ -26,6 +26,7 @@ def check(J, control):
 @pytest.mark.parametrize(
     "options", [{"rtol": 0.3}, {"scheme": irksome.RadauIIA(2)}], ids=["rtol", "Radau"]
 )
+@pytest.mark.filterwarnings("ignore:The cells at marker .* are too thick")  # just after the switch
 def test_fluxes_in_the_loop_follow_time_switches_and_data_that_change(options):
     f, depth, u = (
         fd.Function(line()).assign(1.0),
