@@ -102,10 +102,8 @@ class Jacobian:
             return self.users_solver(residual)
         if shift is None:
             return self._step(self._solver, residual)
-        shifted, solver = (
-            self.matrix.matrix.copy(),
-            AutomaticSolver(self._layout.dimension, warns=False),
-        )
+        shifted = self.matrix.matrix.copy()
+        solver = AutomaticSolver(self._layout.dimension, warns=False)
         try:
             with self.matrix.vectors(1) as (diagonal,):
                 diagonal.array = shift * self.row_scales * self.column_scales

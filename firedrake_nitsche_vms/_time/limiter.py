@@ -99,8 +99,8 @@ class Limiter:
         area = fd.assemble(on.boundary(fd.Constant(1), (interface.marker,)))
         assign(self._owed[v, interface], float(self._owed[v, interface]) + amount / area)
         group = next(group for group in self._groups if v in set(group.unknowns))
-        unbounded = (group.layout.joined([sign * np.inf] * group.layout.count) for sign in (-1, 1))
-        bounds = group.joined_bounds(limits) or (next(unbounded), next(unbounded))
+        infinite = np.full(group.layout.size, np.inf)
+        bounds = group.joined_bounds(limits) or (-infinite, infinite)
         self._groups[group].iterate(bounds, self._keeps_the_total(group))
         corrections[u, interface.marker], corrections[v, interface.marker] = amount, -amount
 
