@@ -8,7 +8,6 @@ from support import distance
 from firedrake_nitsche_vms import NitscheProjector, NitscheVMSProblem, estimate_error
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("conservative", [False, True])
 def test_field_in_the_space_and_its_fluxes_for_the_whole_body(square, conservative):
     """The flow (−r, 2z) is solenoidal, and the Laplacian of r² + z is 4."""

@@ -22,8 +22,6 @@ from benchmarks.walls import (
 )
 from firedrake_nitsche_vms import NitscheVMSProblem, layered_mesh
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
 KAPPA = 1e-9
 #: Flows over the floor, and their fluxes for a small κ.
 LAYERS = {

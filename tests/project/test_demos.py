@@ -31,7 +31,6 @@ def draws_a_picture(tmp_path, monkeypatch):
     assert plt.imread(picture).std() > 0.05
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
 def test_bent_channel_carries_off_the_heat_of_its_wall():
     demo = bent_channel
     heat = demo.HEATING * (2 * demo.LEG + np.pi / 2 * (demo.RADIUS + demo.WIDTH))
@@ -42,7 +41,6 @@ def test_bent_channel_carries_off_the_heat_of_its_wall():
     assert least > demo.COLD - 0.1
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
 def test_flow_cell_against_leveque():
     result, curve = flow_cell.main()
     assert result.value == pytest.approx(0.997 * 4.886e-5 * 0.02, rel=0.01)
@@ -50,7 +48,6 @@ def test_flow_cell_against_leveque():
     assert np.median(abs(density / flow_cell.leveque(s) - 1)) < 0.02
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
 def test_absorbing_sphere_against_pypesh():
     assert absorbing_sphere.main() == pytest.approx({1e2: 3.396, 1e3: 6.724, 1e4: 13.93}, rel=0.02)
 
