@@ -1,6 +1,7 @@
 """The nodes of boundary facets, with their positions and normals, read without a kernel."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -43,11 +44,11 @@ def facet_nodes(
         local = element.entity_closure_dofs()[dimension][entity]
         table = _tabulate(geometry, points[local])
         corners = vertices[_cell_nodes(X, cells, layers)]
-        transposed_jacobians = np.einsum("fcx,rcp->fprx", corners, table[1:])
+        transposed_jacobians = table[1:].transpose(2, 0, 1) @ corners[:, None]
         reference_normal = element.cell.compute_reference_normal(dimension, entity)
-        normals = np.linalg.pinv(transposed_jacobians) @ np.asarray(reference_normal, float)
+        normals = _gradient(transposed_jacobians, np.asarray(reference_normal, float))
         heights = 1 / np.linalg.norm(normals, axis=-1, keepdims=True)
-        positions = np.einsum("fcx,cp->fpx", corners, table[0])
+        positions = table[0].T @ corners
         groups.append(
             (
                 np.repeat(count + np.arange(len(cells)), len(local)),
@@ -78,6 +79,13 @@ def cell_nodes(V: fd.FunctionSpace) -> np.ndarray:
     mesh = V.mesh()
     height = mesh.layers - 1 if mesh.extruded else 1
     return _cell_nodes(V, *np.divmod(np.arange(mesh.cell_set.total_size * height), height))
+
+
+def _gradient(transposed_jacobians: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Return J⁻ᵀ times a gradient in the reference cell."""
+    with suppress(np.linalg.LinAlgError):  # on a manifold, or if a cell is flat
+        return np.linalg.solve(transposed_jacobians, reference[None, None, :, None])[..., 0]
+    return np.linalg.pinv(transposed_jacobians) @ reference  # ten times as slow
 
 
 def _factors(element: Any) -> list[Any]:
