@@ -3,13 +3,12 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import product
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Expr, Form
 
 from .._common.parallel import anywhere
@@ -146,8 +145,11 @@ class Group:
     def _differentiated(self, forms: Sequence[Form]) -> dict[tuple[int, int], Form]:
         """Return the derivative of each form in each unknown, unless it is zero."""
         blocks = {}
-        for (i, form), (j, other) in product(enumerate(forms), enumerate(self.equations)):
-            if other.unknown in form.coefficients():
-                trial = fd.TrialFunction(other.space)
-                blocks[i, j] = expand_derivatives(ufl.derivative(form, other.unknown, trial))
+        for i, form in enumerate(forms):
+            held = [(part, extract_coefficients(part)) for part in form.integrals()]
+            for j, other in enumerate(self.equations):
+                if parts := [part for part, functions in held if other.unknown in functions]:
+                    trial = fd.TrialFunction(other.space)
+                    derivative = ufl.derivative(Form(parts), other.unknown, trial)
+                    blocks[i, j] = expand_derivatives(derivative)
         return {pair: block for pair, block in blocks.items() if not block.empty()}
