@@ -21,6 +21,7 @@ def diffusive_density(problem: Formulation, piece: Piece, phi: Expr) -> Expr:
     nitsche = data.normal_diffusivity(n) * problem.weights.beta + problem.outflow(piece)
     theta = problem.fade(piece)
     conductance = theta * nitsche + (1 - theta) * problem.layer_speed(piece)
+    conductance += problem.top_up(piece, phi)
     return conductance * misfit - terms.conormal_derivative(phi, data, n)
 
 

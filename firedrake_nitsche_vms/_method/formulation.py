@@ -19,6 +19,7 @@ from .._inputs.roots import root
 from .._inputs.spaces import degree_of
 from . import terms
 from .contacts import Contact
+from .degeneracy import least_conductance
 from .geometry import longest_edge, through_jacobian
 from .measures import Measures, as_written, only_where, total
 from .parameters import Parameters, fade, kinetics_share, layer_speed
@@ -75,8 +76,12 @@ class Formulation:
         return total([*linear, self.exchange(u, w)])
 
     def exchange(self, u: Expr, w: Expr) -> Form:
-        """Return what the residual has of the kinetics and of the interfaces."""
-        forms = [-self._kinetics(w, u)]
+        """Return what the residual has of the kinetics, of the interfaces and of `top_up`."""
+
+        def topped_up(piece: Piece) -> Expr:
+            return self.top_up(piece, u) * (u - piece.condition.value) * w
+
+        forms = [-self._kinetics(w, u), self._over(self.boundaries.pieces, topped_up, False)]
         for contact in self.contacts:
             symmetry = terms.conormal_derivative(w, self.data, self.n) * contact.misfit
             forms.append(self.on_contact(w * contact.flux - symmetry, contact, u))
@@ -142,6 +147,15 @@ class Formulation:
         """Return θ (κβw − κ ∂ₙw + γ a·∇w), which multiplies φ − φ_D."""
         nitsche = terms.nitsche_weight(w, self.data, self.n, self.weights.beta)
         return self.fade(piece) * (nitsche + self._layer_weight(piece, w))
+
+    def top_up(self, piece: Piece, u: Expr) -> Expr:
+        """Return the conductance that a wall lacks where κ(u) is far below κ at its data."""
+        held = extract_coefficients(self.data.kappa)
+        if not (piece.dirichlet and isinstance(u, fd.Function) and u in held):
+            return Zero()
+        penalty = self.fade(piece) * self.data.normal_diffusivity(self.n) * self.weights.beta
+        present = penalty + self.layer_speed(piece) + self.inflow(piece)
+        return ufl.max_value(least_conductance(penalty, u, piece.condition.value) - present, 0)
 
     def _in_cells(self, u: Expr, w: Expr) -> Form:
         """Return the part of B(w, u) in the cells."""

@@ -39,15 +39,28 @@ def test_butler_volmer_wall():
         parallel_assert(problem.last_solve.iterations < 15)
 
 
-def test_conductivity_that_grows_fifty_fold_needs_lagged_coefficients():
-    u = fd.Function(line(200, 2))
-    problem = NitscheVMSProblem(line(200, 2), 0, fd.exp(u), dirichlet={1: 0, 2: 4})
-    problem.solve(u)
-    assert problem.diffusive_flux(u, 1) == pytest.approx(np.exp(4) - 1, rel=1e-4)
-    assert (problem.last_solve.solver, problem.last_solve.abandoned) == (
-        "lagged coefficients",
-        ("Newton",),
-    )
+def test_conductivity_that_grows_exponentially_may_need_lagged_coefficients():
+    for degree, hot, solver in [(2, 4, "Newton"), (1, 6, "lagged coefficients")]:
+        u = fd.Function(line(200, degree))
+        problem = NitscheVMSProblem(line(200, degree), 0, fd.exp(u), dirichlet={1: 0, 2: hot})
+        problem.solve(u)
+        assert problem.diffusive_flux(u, 1) == pytest.approx(np.exp(hot) - 1, rel=1e-4)
+        assert problem.last_solve.solver == solver
+    assert problem.last_solve.abandoned == ("Newton",)
+
+
+def test_water_enters_a_dry_medium_whose_conductivity_is_zero():
+    V = fd.FunctionSpace(fd.IntervalMesh(60, 3), "CG", 1)
+    u, t = fd.Function(V), fd.Constant(0)
+    problem = NitscheVMSProblem(V, 0, fd.max_value(u, 0), dirichlet={1: 1})
+    steps = problem.evolve(u, t, 1e-4, end=1e-4, budget=True)
+    next(steps)
+    assert steps.budget.stored > 0
+    assert steps.budget.imbalance < 1e-10  # while the wall is still topped up
+    list(problem.evolve(u, t, 0.02, end=1))
+    # The similarity solution of Boussinesq's equation takes in 0.88750 √t.
+    assert fd.assemble(u * fd.dx) == pytest.approx(0.8875, rel=1e-3)
+    assert problem.diffusive_flux(u, 1) == pytest.approx(-0.8875 / 2, rel=1e-3)
 
 
 def test_singular_first_jacobian_needs_pseudo_time_and_a_failure_changes_nothing():
