@@ -16,6 +16,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 from .._common.parallel import anywhere, diameter, value_range
+from .._common.watch import Watch
 from .._inputs.boundaries import Piece
 from .._inputs.coefficients import uniform_value
 from .._inputs.colouring import Colouring, is_sum_of_ids
@@ -54,12 +55,16 @@ class WallGauge:
 
     def __init__(self, problem: Formulation, piece: Piece, phi: fd.Function) -> None:
         self._problem, self._piece, self._phi = problem, piece, phi
-        self._comm, self._length = problem.V.comm, diameter(problem.V.mesh())
+        self._comm, self._geometry = problem.V.comm, Watch(problem.V.mesh(), problem.n)
         self._fitted = problem.model == "fitted" and piece.dirichlet
         self._integrals: fd.Cofunction | None = None
 
     def read(self) -> Reading:
         """Return the reading for the present solution and data: zeros, if all is plainly well."""
+        if self._geometry.changed():
+            self._length = diameter(self._problem.V.mesh())
+            self.__dict__.pop("_normals", None)
+            self._geometry.accept()
         if self._integrals is None and self._plainly_covered():
             return Reading(0, 0, 0)
         self._integrals = integrals = self._assembler.assemble(tensor=self._integrals)

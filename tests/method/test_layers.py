@@ -89,6 +89,17 @@ def test_unresolved_layer_that_does_no_harm_is_silent(kappa, flow, exact):
     assert not warned
 
 
+def test_outflow_wall_that_was_turned_along_the_flow_warns():
+    V = fd.FunctionSpace(fd.UnitSquareMesh(8, 8), "CG", 1)
+    inflow = {(1, 4): (0, 1)}
+    problem = NitscheVMSProblem(V, (0, -1), KAPPA, dirichlet={FLOOR: 0}, robin=inflow)
+    assert problem.diffusive_flux(problem.solve(), FLOOR) == pytest.approx(1)
+    x = V.mesh().coordinates.dat.data
+    x[:] = x @ [[0, -1], [1, 0]]
+    with pytest.warns(UserWarning, match="too thick"):
+        problem.diffusive_flux(problem.solve(), FLOOR)
+
+
 def test_round_off_in_a_constant_is_no_layer(V):
     problem = NitscheVMSProblem(V, (1, 0), KAPPA, dirichlet={(1, FLOOR): 300})
     assert abs(problem.diffusive_flux(problem.solve(), FLOOR)) < 1e-15
