@@ -18,7 +18,7 @@ from .._inputs.boundaries import Piece
 from .._inputs.markers import Region
 from .._inputs.spaces import degree_of
 from .formulation import Formulation
-from .measures import total
+from .measures import only_where, total
 
 #: The first cell's thickness over that of the thinnest layer, for linear and for higher degrees.
 FIRST_CELL = (0.5, 1.5)
@@ -87,9 +87,11 @@ def thickness_on(problem: Formulation, pieces: list[Piece]) -> float:
     """
     mesh, data = problem.V.mesh(), problem.data
     on = replace(problem.measures, axisymmetric=False, cell_degree=2)
+    # The axis is no wall, and a velocity may be 0 / 0 on it.
+    off_axis = ufl.SpatialCoordinate(mesh)[0] > 0 if problem.measures.axisymmetric else None
     wall = total(
-        on.boundary(by_vertex(problem, flow_integrands(problem, piece)), piece.patch)
-        for piece in pieces
+        on.boundary(only_where(off_axis, by_vertex(problem, flow_integrands(problem, p))), p.patch)
+        for p in pieces
     )
     if wall.empty():
         raise ValueError("The marker holds no facet, so it has no layer.")
@@ -110,10 +112,7 @@ def thickness_on(problem: Formulation, pieces: list[Piece]) -> float:
         raise ValueError("kappa is zero on the marker, so no layer forms there, and no flux.")
     fastest = mesh.comm.allgather(np.max(rates, initial=0))
     if not np.isfinite(fastest).all():
-        raise ValueError(
-            "a or kappa is NaN or infinite on the marker. If that is on the axis, name the other "
-            "markers by id."
-        )
+        raise ValueError("a or kappa is NaN or infinite on the marker; give finite values.")
     return float(FIRST_CELL[degree_of(problem.V) > 1] / np.max([*fastest, 1 / diameter(mesh)]))
 
 

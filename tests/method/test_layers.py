@@ -69,6 +69,14 @@ def test_thickness_of_suction_and_of_layers_that_the_wall_itself_does_not_show(V
     assert 0.1 < problem.layer_thickness(FLOOR) / (KAPPA / 1e-3) < 2
 
 
+def test_thickness_leaves_out_the_axis_where_a_stream_function_gives_no_velocity(V):
+    r, z = fd.SpatialCoordinate(V.mesh())
+    psi = r**2 * z
+    a = (psi.dx(1) / r, -psi.dx(0) / r)
+    problem = NitscheVMSProblem(V, a, KAPPA, dirichlet={"on_boundary": 0}, axisymmetric=True)
+    assert 0.1 < problem.layer_thickness("on_boundary") / KAPPA < 2  # a·n = 1 at r = 1
+
+
 def test_no_thickness_without_diffusion():
     with pytest.raises(ValueError, match="kappa is zero on the marker"):
         floor(gmsh_box(2), 2, 0.0).layer_thickness(FLOOR)
