@@ -1,7 +1,7 @@
 """Assemble a steady problem, hand it to a solver, and keep what has not changed.
 
-It offers `LinearSystem`, with `configured` for the user's own options; `SteadyFields` for
-`nonlinear` and coupled problems; `flux_density`; and the `Budget` with its `Rates`.
+It offers `LinearSystem`; `SteadyFields` for `nonlinear` and coupled problems; `flux_density`; and
+the `Budget` with its `Rates`.
 """
 
 from .budget import Budget, Rates, integrator

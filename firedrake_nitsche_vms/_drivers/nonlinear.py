@@ -13,8 +13,7 @@ from .._equations import Equation, Equations, Group
 from .._inputs.bounds import checked_bounds
 from .._inputs.coefficients import flag
 from .._inputs.unknowns import checked_unknown
-from .._solvers import SolveInfo, checked_options
-from .configured import settings
+from .._solvers import SolveInfo, checked_options, settings
 from .steady import refuse_tape
 
 

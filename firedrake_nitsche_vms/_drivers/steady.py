@@ -20,12 +20,13 @@ from .._solvers import (
     AutomaticSolver,
     BalancedSolver,
     Bounds,
+    ConfiguredSolver,
     SolveInfo,
     checked_options,
+    settings,
     solve_inequality,
     solver_preset,
 )
-from .configured import ConfiguredSolver
 
 
 class LinearSystem:
@@ -102,17 +103,21 @@ class LinearSystem:
     def _solve_configured(
         self, phi: fd.Function, options: dict[str, Any], prefix: str | None
     ) -> SolveInfo:
-        if self._configured is None or not self._configured.has(options, prefix):
-            self._configured = ConfiguredSolver(self._bilinear, self._linear, options, prefix)
+        if self._configured is None or self._configured.settings != settings(options, prefix):
+            problem = fd.LinearVariationalProblem(self._bilinear, self._linear, fd.Function(phi))
+            watch = Watch(self._V.mesh(), self._bilinear)
+            self._configured = ConfiguredSolver(problem, watch, options, prefix)
         self._load()
         if not self._problem.boundaries.all_dirichlet:
             self._update_matrix()  # for its checks, which otherwise wait for Firedrake's matrix
         try:
-            return self._configured.solve(phi, self._check)
+            info = self._configured.solve(self._check)
         except (fd.ConvergenceError, PETSc.Error):
             self._configured = None
             self._blame()
             raise
+        phi.assign(self._configured.u)
+        return info
 
     def _update_matrix(self) -> None:
         if self._matrix_watch.changed():

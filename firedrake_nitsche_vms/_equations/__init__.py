@@ -7,8 +7,7 @@ user's own options it goes to Firedrake's solver as one `mixed` form. `tape` rec
 
 from .bounded import Bounded
 from .group import Equation, Group
-from .mixed import keep_matrix
 from .ordering import Equations
 from .tape import frozen, record_linear
 
-__all__ = ["Bounded", "Equation", "Equations", "Group", "frozen", "keep_matrix", "record_linear"]
+__all__ = ["Bounded", "Equation", "Equations", "Group", "frozen", "record_linear"]

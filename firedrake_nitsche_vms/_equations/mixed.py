@@ -9,9 +9,8 @@ from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Form
 
-from .._common.parallel import anywhere
 from .._common.watch import Watch
-from .._solvers import SolveInfo, solver_preset
+from .._solvers import ConfiguredSolver, SolveInfo, solver_preset
 from .group import Group
 from .layout import Layout
 
@@ -70,71 +69,41 @@ class ConfiguredSteps:
     def __init__(self, mixed: Mixed, layout: Layout, options: dict[str, Any]) -> None:
         self._mixed, self._layout = mixed, layout
         jacobian = expand_derivatives(fd.derivative(mixed.form, mixed.function))
-        space = jacobian.arguments()[0].function_space()
-        self._step, self._load = fd.Function(mixed.function), fd.Cofunction(space.dual())
-        self._problem = fd.LinearVariationalProblem(jacobian, self._load, self._step)
-        self._solver = fd.LinearVariationalSolver(
-            self._problem, solver_parameters=mixed.linear_options(options)
-        )
-        self._watch = mixed.watch(jacobian)
+        self._load = fd.Cofunction(jacobian.arguments()[0].function_space().dual())
+        problem = fd.LinearVariationalProblem(jacobian, self._load, fd.Function(mixed.function))
+        watch = mixed.watch(jacobian)
+        self._solver = ConfiguredSolver(problem, watch, mixed.linear_options(options))
 
     def __call__(self, residual: np.ndarray) -> tuple[np.ndarray, SolveInfo]:
         """Return the step for the Jacobian at the present values, and how it was found."""
-        self._mixed.gather()
-        self._step.zero()
         for part, place in zip(self._load.subfunctions, self._layout.places, strict=True):
             part.dat.data_wo[:] = -residual[place]
-        keep_matrix(self._problem, not self._watch.changed())
-        try:
-            self._solver.solve()
-        except PETSc.Error as error:
-            raise fd.ConvergenceError(f"PETSc failed: {error}") from error
-        snes = self._solver.snes
-        if snes.getIterationNumber():
-            self._watch.accept()
-        step = self._layout.joined(part.dat.data_ro for part in self._step.subfunctions)
-        name = f"{snes.ksp.getType()} + {snes.ksp.pc.getType()}"
-        return step, SolveInfo(name, snes.getLinearSolveIterations())
+        info = _solve(self._mixed, self._solver)
+        return self._layout.joined(part.dat.data_ro for part in self._solver.u.subfunctions), info
 
 
 class Configured:
-    """Firedrake's solver with the user's options, which keeps a matrix while it is up to date."""
+    """Firedrake's nonlinear solver with the user's options, in the place of our own methods."""
 
     def __init__(
         self, mixed: Mixed, linear: bool, options: dict[str, Any], prefix: str | None
     ) -> None:
-        ours = {"snes_type": "ksponly"} if linear else NEWTON
-        self._mixed = mixed
-        self._problem = fd.NonlinearVariationalProblem(mixed.form, mixed.function)
-        self._solver = fd.NonlinearVariationalSolver(
-            self._problem,
-            solver_parameters=ours | mixed.linear_options(options),
-            options_prefix=prefix,
-        )
-        self._watch = mixed.watch(expand_derivatives(self._problem.J)) if linear else None
+        options = ({"snes_type": "ksponly"} if linear else NEWTON) | mixed.linear_options(options)
+        problem = fd.NonlinearVariationalProblem(mixed.form, mixed.function)
+        watch = mixed.watch(expand_derivatives(problem.J)) if linear else None
+        self._mixed, self._solver = mixed, ConfiguredSolver(problem, watch, options, prefix)
 
     def solve(self) -> SolveInfo:
         """Solve for the unknowns, or raise ConvergenceError."""
-        function, snes = self._mixed.function, self._solver.snes
-        keep_matrix(self._problem, self._watch is not None and not self._watch.changed())
-        self._mixed.gather()
-        try:
-            self._solver.solve()
-        except PETSc.Error as error:
-            raise fd.ConvergenceError(f"PETSc failed: {error}") from error
-        finite = [np.isfinite(part.dat.data_ro).all() for part in function.subfunctions]
-        if anywhere(function.comm, not all(finite)):
-            raise fd.ConvergenceError("The solver returned NaN.")
-        if self._watch and snes.getIterationNumber():  # or else it has assembled no matrix
-            self._watch.accept()
+        info = _solve(self._mixed, self._solver)
         self._mixed.scatter()
-        return SolveInfo(snes.getType(), snes.getIterationNumber())
+        return info
 
 
-def keep_matrix(problem: fd.NonlinearVariationalProblem, keep: bool) -> None:
-    """Tell Firedrake's next solve whether the matrix that it has is still right.
-
-    It has no public way. With constant_jacobian=True, coarse multigrid levels would inherit the
-    flag, and invalidate_jacobian() does not reach them.
-    """
-    problem._constant_jacobian = keep
+def _solve(mixed: Mixed, solver: ConfiguredSolver) -> SolveInfo:
+    """Solve at the present values of the unknowns."""
+    mixed.gather()
+    try:
+        return solver.solve()
+    except PETSc.Error as error:
+        raise fd.ConvergenceError(f"PETSc failed: {error}") from error

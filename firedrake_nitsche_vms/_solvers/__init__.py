@@ -2,12 +2,13 @@
 
 `automatic` runs the `attempts` that `strategy` picks for a matrix, until one succeeds, also on the
 `islands` that a residual hides. `ilu` has our preconditioners, with their loops in `kernels`.
-`presets` offers all this to Firedrake's solvers. `inequality` and `balance` are two ways to keep a
-solution within bounds.
+`presets` offers all this to Firedrake's solvers, which `configured` runs with the user's options.
+`inequality` and `balance` are two ways to keep a solution within bounds.
 """
 
 from .automatic import AutomaticPC, AutomaticSolver, SolveInfo
 from .balance import BalancedSolver, TotalOutOfBounds
+from .configured import ConfiguredSolver, settings
 from .ilu import DownwindILU
 from .inequality import Bounds, solve_inequality
 from .kernels import compile_kernels
@@ -20,11 +21,13 @@ __all__ = [
     "AutomaticSolver",
     "BalancedSolver",
     "Bounds",
+    "ConfiguredSolver",
     "DownwindILU",
     "SolveInfo",
     "TotalOutOfBounds",
     "checked_options",
     "compile_kernels",
+    "settings",
     "solve_inequality",
     "solver_preset",
 ]

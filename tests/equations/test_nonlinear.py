@@ -44,7 +44,7 @@ def test_conductivity_that_grows_exponentially_may_need_lagged_coefficients():
         u = fd.Function(line(200, degree))
         problem = NitscheVMSProblem(line(200, degree), 0, fd.exp(u), dirichlet={1: 0, 2: hot})
         problem.solve(u)
-        assert problem.diffusive_flux(u, 1) == pytest.approx(np.exp(hot) - 1, rel=1e-4)
+        assert problem.diffusive_flux(u, 2) == pytest.approx(1 - np.exp(hot), rel=1e-4)
         assert problem.last_solve.solver == solver
     assert problem.last_solve.abandoned == ("Newton",)
 
