@@ -13,8 +13,6 @@ from .simplices import Simplices
 from .slicing import sliced
 from .smoothing import smoothed
 
-#: A cell thinner than this share of its coordinates has a thickness of only three digits.
-THINNEST = 1e3 * np.finfo(float).eps
 #: Smoothing that loses this share of the walls' bulge has not done what was asked.
 LOST_BULGE = 0.2
 
@@ -83,12 +81,6 @@ def _layered(
     mesh: Simplices, marker: Any, thickness: float, smooth: bool
 ) -> tuple[Simplices, float]:
     markers, lost = _known(marker, mesh), 0.0
-    least = THINNEST * abs(mesh.points[mesh.vertices_of(mesh.facets_in(markers))]).max()
-    if thickness < least:
-        raise ValueError(
-            f"thickness is {thickness:g}, which the round-off in the walls' coordinates would "
-            f"spoil; give at least {least:.1g}, or move the mesh closer to the origin."
-        )
     if smooth and mesh.source.shape.degree == 1 and mesh.dimension > 1:
         mesh, lost = smoothed(mesh, markers)
     return sliced(mesh, markers, thickness), lost

@@ -19,6 +19,8 @@ RATIO = 0.55
 REACH = 0.8
 #: The share of a curved edge whose chord stands for its tangent.
 STEP = 1e-3
+#: A cell thinner than this share of its coordinates has a thickness of only three digits.
+THINNEST = 1e3 * np.finfo(float).eps
 
 
 def sliced(
@@ -28,6 +30,11 @@ def sliced(
     mesh = without_shortcuts(mesh, markers)
     wall = mesh.facets_in(markers)
     on_wall = mesh.touches(wall)
+    if thickness < (least := THINNEST * abs(mesh.points[mesh.cells[on_wall]]).max()):
+        raise ValueError(
+            f"The first layer's thickness is {thickness:g}, which the round-off in the walls' "
+            f"coordinates would spoil below {least:.1g}. Move the mesh closer to the origin."
+        )
     cell, foot, tip = np.nonzero(on_wall[:, :, None] & ~on_wall[:, None, :])
     ends = np.column_stack([mesh.cells[cell, foot], mesh.cells[cell, tip]])
     numbers = distinct(ends)[1]

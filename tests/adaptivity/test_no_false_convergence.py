@@ -36,6 +36,17 @@ def test_mesh_that_has_left_its_netgen_geometry_is_refused():
         solve_adaptively(ramp, mesh, flux=1)
 
 
+def test_layer_that_is_thinner_than_the_round_off_of_its_wall_is_refused():
+    mesh = fd.RectangleMesh(4, 4, 1, 5e6 + 1, originY=5e6)
+
+    def make(mesh):
+        V = fd.FunctionSpace(mesh, "CG", 1)
+        return NitscheVMSProblem(V, (1, 0), 1e-18, dirichlet={3: 0}, robin={1: (0, 1)})
+
+    with pytest.raises(ValueError, match="round-off in the walls' coordinates"):
+        solve_adaptively(make, mesh, flux=3, progress=False)
+
+
 def test_quadrature_of_a_jump_is_in_the_estimate():
     def over_a_disc(phi):
         x, y = coordinates(phi)
