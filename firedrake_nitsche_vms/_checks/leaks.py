@@ -156,6 +156,11 @@ class LeakWarnings:
             held_by_diffusion = inflow < crossing.conductance.sum()
             if not crossing.is_real(scales) or (self._problem.conservative and held_by_diffusion):
                 return None
+            if marker in [contact.interface.marker for contact in self._problem.contacts]:
+                return (
+                    f"The flow crosses the interface {marker}, which is a wall for both sides "
+                    f"{rates}. Where fluid passes, solve one problem whose kappa jumps."
+                )
             return (
                 f"The flow crosses {where}, although it is in walls {rates}. Take an inlet or an "
                 "outlet out of walls. For drift against a closed wall, write conservative=True."

@@ -177,6 +177,16 @@ def test_adjoint(tape):
     assert taylor_test(functional, feed, feed) > 1.9
 
 
+def test_flow_across_an_interface_warns():
+    u, v = (fd.Function(V) for V in halves())
+    problems = {
+        u: NitscheVMSProblem(u.function_space(), 1, 1, dirichlet={1: 1}),
+        v: NitscheVMSProblem(v.function_space(), 0, 1, dirichlet={2: 0}),
+    }
+    with pytest.warns(UserWarning, match="crosses the interface 10, which is a wall"):
+        NitscheVMSSystem(problems, interfaces=[Interface(MIDDLE, u, v)]).solve()
+
+
 def test_bad_input_is_named():
     _, (u, left), (v, right) = rod(halves())
     with pytest.raises(ValueError, match="has the interface 10"):
