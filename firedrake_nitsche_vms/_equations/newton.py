@@ -11,10 +11,15 @@ import firedrake as fd
 import numpy as np
 
 from .._common.copies import assign
+from .._common.notices import warn
 from .._solvers import SolveInfo
 from .branch import Branch
 from .group import Group
 from .jacobian import Jacobian
+from .poles import Poles
+
+#: Solves a group, short of the poles if it is given any, and counts its steps.
+Method = Callable[[Group, Poles | None], int]
 
 #: The error that may be left in a field, as a share of its size.
 TOLERANCE = 1e-12
@@ -44,21 +49,48 @@ PSEUDO_STEPS = 200
 THROTTLED, THROTTLE_STEPS, LOOSE = 1e-4, 60, 1e-3
 
 
-def solve(group: Group, persist: bool = True) -> SolveInfo:
-    """Solve for the group's unknowns, or raise. Without `persist`, give up early."""
-    if group.is_linear:
-        return linear(group)
+def solve(group: Group, poles: Poles, persist: bool = True) -> SolveInfo:
+    """Solve nonlinear equations for their unknowns, or raise. Without `persist`, give up early.
 
+    A root beyond a pole is the last resort, as a denominator may be meant to change its sign.
+    """
+    methods: dict[str, Method] = METHODS if persist else {"Newton": _briefly}
+    group.finite_residual()
+    if not poles.matter:
+        return _first_to_converge(group, methods, None)
+    start, beyond = group.values, None
+    poles.start()
+    with suppress(fd.ConvergenceError, ValueError):
+        info = _first_to_converge(group, {"Newton": _briefly}, None)
+        if not poles.crossed():
+            return info
+        beyond = group.values
+    try:
+        group.values = start
+        return _first_to_converge(group, methods if beyond is None else METHODS, poles)
+    except (fd.ConvergenceError, ValueError):
+        group.values = start if beyond is None else beyond
+    info = _first_to_converge(group, methods, None)
+    if poles.crossed():
+        poles.matter = False
+        warn(
+            "A denominator in the data has changed its sign, and no solution was found without "
+            "that. Beyond a pole, such as u = −K in u / (K + u), a solution is not physical: write "
+            "K + abs(u), give bounds, or start closer to the solution."
+        )
+    return info
+
+
+def _first_to_converge(group: Group, methods: dict[str, Method], poles: Poles | None) -> SolveInfo:
     start = group.values
     failures: dict[str, Exception] = {}
-    group.finite_residual()
-    for name, method in METHODS.items() if persist else [("Newton", _briefly)]:
+    for name, method in methods.items():
         if method is slower_kinetics and not group.throttles:
             continue
         group.values = start
         try:
             with np.errstate(all="ignore"):  # a wild iterate may overflow, and is then refused
-                return SolveInfo(name, method(group), tuple(failures))
+                return SolveInfo(name, method(group, poles), tuple(failures))
         except (fd.ConvergenceError, ValueError) as error:
             failures[name] = error
     for failure in failures.values():
@@ -93,16 +125,19 @@ def linear(group: Group) -> SolveInfo:
     return first
 
 
-def newton(group: Group, steps: int = STEPS, enough: float = 0) -> int:
+def newton(group: Group, poles: Poles | None, steps: int = STEPS, enough: float = 0) -> int:
     """Iterate until the error is below `TOLERANCE`, or a step below `enough`. Count the steps."""
     layout, jacobian, branch = group.layout, group.jacobian, Branch(group)
     values, residual = group.values, group.finite_residual()
-    least = VANISHED * layout.maxima(values)
+    least, length = VANISHED * layout.maxima(values), 1.0
     for count in range(1, steps + 1):
         jacobian.update(values, residual)
         while branch.pulled_back():
             values, residual = group.values, group.linearise()
         step = _step(group, jacobian, residual)
+        if poles and poles.cut_short(values, step):
+            values, residual = group.values, group.finite_residual()
+            continue
         reach = np.maximum(abs(values), abs(values + step))
         reach += layout.joined(np.maximum(least - layout.maxima(reach), 0))
         sizes = layout.maxima(reach)
@@ -116,12 +151,14 @@ def newton(group: Group, steps: int = STEPS, enough: float = 0) -> int:
         values, after = group.values, norm(residual)
         small = length < TOLERANCE or (length < CLOSE and length * after < TOLERANCE * before)
         if share == 1 and (length < enough or after < ROUND_OFF or (small and after < BALANCED)):
+            if poles and poles.crossed():
+                raise fd.ConvergenceError("it ended beyond a pole of the data")
             group.check()
             return count
     raise fd.ConvergenceError(f"step {steps} still changed the solution by {length:.1g} of itself")
 
 
-def slower_kinetics(group: Group) -> int:
+def slower_kinetics(group: Group, poles: Poles | None) -> int:
     """Follow the solution from slow reactions to the true ones.
 
     Newton's method alone moves a sharp front by a cell in several steps.
@@ -132,7 +169,7 @@ def slower_kinetics(group: Group) -> int:
             for throttle in group.throttles:
                 assign(throttle, share)
             try:
-                steps = newton(group, FEW_STEPS, 0 if share == 1 else LOOSE)
+                steps = newton(group, poles, FEW_STEPS, 0 if share == 1 else LOOSE)
             except (fd.ConvergenceError, ValueError):
                 group.values, share = last, np.sqrt(reached * share) or share * THROTTLED
                 continue
@@ -147,7 +184,7 @@ def slower_kinetics(group: Group) -> int:
     raise fd.ConvergenceError(f"it got no further than {reached:.1g} of the rate")
 
 
-def lagged_coefficients(group: Group) -> int:
+def lagged_coefficients(group: Group, poles: Poles | None) -> int:
     """Solve with the coefficients as they stand (Picard's method), and let Newton's finish.
 
     Far from the solution, the derivative of κ(φ) in the penalty sends Newton's step the wrong way.
@@ -163,13 +200,13 @@ def lagged_coefficients(group: Group) -> int:
             count += 1
         reached = group.values
         try:
-            return count + newton(group, STEPS // 2)
+            return count + newton(group, poles, STEPS // 2)
         except (fd.ConvergenceError, ValueError) as error:
             group.values, failure = reached, error
     raise failure
 
 
-def pseudo_time(group: Group) -> int:
+def pseudo_time(group: Group, poles: Poles | None) -> int:
     """Take ever longer steps of backward Euler, each node at its own rate; let Newton's finish.
 
     The shift on the diagonal also carries it across a singular Jacobian.
@@ -185,16 +222,17 @@ def pseudo_time(group: Group) -> int:
         group.values = values + step
         after = group.residual()
         # The step was to leave the residual −rates · step / courant. The rest is nonlinearity.
-        if not norm(after + rates * step / courant) <= 0.5 * norm(residual) + ROUND_OFF:
+        mild = norm(after + rates * step / courant) <= 0.5 * norm(residual) + ROUND_OFF
+        if not mild or (poles and poles.crossed()):
             group.values, courant = values, courant / 4
             continue
         values, residual, courant = values + step, after, 3 * courant
         if courant > 1 / TOLERANCE:
-            return count + newton(group)
+            return count + newton(group, poles)
     raise fd.ConvergenceError(f"no steady state in {PSEUDO_STEPS} steps")
 
 
-METHODS: dict[str, Callable[[Group], int]] = {
+METHODS: dict[str, Method] = {
     "Newton": newton,
     "slower kinetics": slower_kinetics,
     "lagged coefficients": lagged_coefficients,
@@ -202,8 +240,8 @@ METHODS: dict[str, Callable[[Group], int]] = {
 }
 
 
-def _briefly(group: Group) -> int:
-    return newton(group, FEW_STEPS)
+def _briefly(group: Group, poles: Poles | None) -> int:
+    return newton(group, poles, FEW_STEPS)
 
 
 def _line_search(

@@ -19,6 +19,7 @@ from . import newton, tape
 from .bounded import Bounded
 from .group import Equation, Group
 from .mixed import Configured, ConfiguredSteps, Mixed
+from .poles import Poles
 
 Inspect = Callable[[Group], None]
 
@@ -109,9 +110,13 @@ class GroupSolver:
         if inspect and group.is_linear:
             group.linearise()
             inspect(group)
-        info = newton.solve(group, persist) if ours else self._configured.solve()
         if not ours:
+            info = self._configured.solve()
             group.check()
+        elif group.is_linear:
+            info = newton.linear(group)
+        else:
+            info = newton.solve(group, self._poles, persist)
         if inspect and ours and not group.is_linear:
             inspect(group)
         return info
@@ -165,6 +170,10 @@ class GroupSolver:
             return False
         one_solve = len(group.unknowns) == 1 and group.is_linear
         return not options or not (one_solve or any(key.startswith("snes_") for key in options))
+
+    @cached_property
+    def _poles(self) -> Poles:
+        return Poles(self._group)
 
     @cached_property
     def _configured(self) -> Configured:
