@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from .._common.parallel import anywhere
-from .._solvers import BalancedSolver, Bounds, SolveInfo, solve_inequality
+from .._solvers import BalancedSolver, Bounds, SolveInfo, TotalOutOfBounds, solve_inequality
 from .group import Group
 
 #: After a step below this share of a field's size, the error that is left is about its square.
@@ -36,7 +36,16 @@ class Bounded:
         group, layout = self._group, self._group.layout
         values, iterations, name = group.values, 0, "Newton"
         for _ in range(STEPS):
-            later, info = self._step(values, bounds)
+            try:
+                later, info = self._step(values, bounds)
+            except TotalOutOfBounds as error:
+                # A tangent misjudges what a bound holds, unless it is taken at that bound.
+                full = bounds[error.too_much]
+                exact = group.is_linear or values is full
+                if exact or layout.count > 1 or anywhere(layout.comm, np.isinf(full)):
+                    raise
+                group.values = values = full
+                continue
             small = layout.maxima(later - values) <= CLOSE * layout.maxima(later)
             group.values = values = later
             if info:

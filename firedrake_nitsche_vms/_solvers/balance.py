@@ -88,7 +88,7 @@ class BalancedSolver:
             if self._is_balanced(b, u):
                 return SolveInfo("flux correction", iteration)
             if not anywhere(self._comm, ~working):
-                raise TotalOutOfBounds(self._comm.allreduce(step[side != 0].sum()) > 0)
+                raise TotalOutOfBounds(bool(self._comm.allreduce(step[side != 0].sum()) > 0))
             working[:] = True  # what is left over has to travel farther
         raise fd.ConvergenceError(
             f"The bounded solve did not settle in {MAX_ITERATIONS} iterations. The bounds may be "
