@@ -7,6 +7,7 @@ import firedrake as fd
 from pyadjoint import annotate_tape
 from ufl.classes import Zero
 
+from .._checks.sinks import SinkWarning
 from .._checks.uniqueness import require_unique_fields
 from .._definition import Definition
 from .._equations import Equation, Equations, Group
@@ -24,6 +25,7 @@ class SteadyFields:
         self.fields = fields
         for u, definition in fields.items():
             checked_unknown("u", u, definition.formulation.V, _all_data(fields))
+        self._sinks = [SinkWarning(field.formulation, u) for u, field in fields.items()]
         self._equations: Equations | None = None
         self._settings: tuple[Any, ...] = ()
 
@@ -67,6 +69,8 @@ class SteadyFields:
             equations.record(solution)
         for definition in self.fields.values():
             definition.moment = None
+        for sink in self._sinks:
+            sink.check()
         return infos
 
     def hardest(self, infos: Mapping[fd.Function, SolveInfo]) -> SolveInfo:

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import annotate_tape, stop_annotating
 
+from .._checks.sinks import SinkWarning
 from .._common.copies import assign
 from .._common.moment import Moment
 from .._common.notices import warn
@@ -40,6 +41,7 @@ class Stepper:
         bounded = Limiter.is_needed(start, bounds)
         self._limiter = Limiter(start, bounds, scheme, options) if bounded else None
         self.ledgers = {field.u: Ledger(field, start) for field in start.fields if budget}
+        self._sinks = [SinkWarning(field.problem, field.u) for field in start.fields]
         self._wall_data = [] if scheme.ends_on_a_stage else self._watch_wall_data()
 
     def take(self, span: Span, judge: Judge | None = None) -> bool:
@@ -77,6 +79,8 @@ class Stepper:
         assign(start.t, span.end)
         for field in start.fields:
             field.definition.moment = Moment(field.u, start.t, span.end, span.time(1), start.state)
+        for sink in self._sinks:
+            sink.check()
         return True
 
     def _attempt(self, span: Span, solve: Callable, before: list[np.ndarray]) -> list[Stage]:

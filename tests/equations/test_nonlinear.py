@@ -63,6 +63,53 @@ def test_water_enters_a_dry_medium_whose_conductivity_is_zero():
     assert problem.diffusive_flux(u, 1) == pytest.approx(-0.8875 / 2, rel=1e-3)
 
 
+@pytest.mark.parallel([1, 2])
+def test_uptake_that_saturates_stays_short_of_its_pole():
+    V, K = line(200, 1), 1e-3
+    u = fd.Function(V).assign(1)
+    tissue = NitscheVMSProblem(V, 0, 1, kinetics=-20 * u / (K + u), dirichlet={1: 1})
+    tissue.solve(u)
+    # The first integral of u″ = r(u), as nothing reaches the far end.
+    uptake = np.sqrt(2 * 20 * (1 - K * np.log(1 + 1 / K)))
+    parallel_assert(tissue.diffusive_flux(u, 1) == pytest.approx(-uptake, rel=1e-3))
+    wall = NitscheVMSProblem(V, 0, 1, dirichlet={1: 1}, neumann={2: -5 * u / (K + u)})
+    wall.solve(u.assign(1))
+    parallel_assert(at_the_end(u) == pytest.approx(np.roots([1, 4 + K, -K]).max(), rel=1e-9))
+
+
+def test_denominator_that_must_change_its_sign_does_so_with_one_warning():
+    u, supply = fd.Function(line()), fd.Constant(5)
+    tank = NitscheVMSProblem(line(), 0, 1, supply - u + fd.sin(u - 1) / (u - 1))
+    with pytest.warns(UserWarning, match="denominator in the data has changed its sign"):
+        tank.solve(u)
+    assert u.dat.data_ro == pytest.approx(brentq(lambda x: 5 - x + np.sinc((x - 1) / np.pi), 2, 9))
+    supply.assign(-1)
+    assert tank.solve(u).dat.data_ro.max() < 0
+
+
+def test_even_sink_that_ends_below_zero_warns_and_an_odd_one_does_not():
+    V, K, odd = line(200, 1), 0.01, fd.Constant(0)
+    u = fd.Function(V).assign(1)
+    hill = -20 * u * (odd * abs(u) + (1 - odd) * u) / (K**2 + u**2)
+    problem = NitscheVMSProblem(V, 0, 1, kinetics=hill, dirichlet={1: 1})
+    with pytest.warns(UserWarning, match=r"has fallen to -[89].*u \* abs\(u\)"):
+        problem.solve(u)
+    odd.assign(1)
+    uptake = np.sqrt(2 * 20 * (1 - K * np.arctan(1 / K)))
+    assert problem.diffusive_flux(problem.solve(u), 1) == pytest.approx(-uptake, rel=1e-3)
+    negative = NitscheVMSProblem(V, 0, 1, kinetics=hill, dirichlet={1: -1})
+    assert negative.diffusive_flux(negative.solve(u), 1) == pytest.approx(uptake, rel=1e-3)
+
+
+def test_dead_core_of_a_half_order_reaction():
+    V = line(200, 1)
+    u = fd.Function(V)
+    pellet = NitscheVMSProblem(
+        V, 0, 1, kinetics=-100 * u / fd.sqrt(abs(u) + 1e-9), dirichlet={1: 1}
+    )
+    assert pellet.diffusive_flux(pellet.solve(u), 1) == pytest.approx(-np.sqrt(400 / 3), rel=1e-3)
+
+
 def test_singular_first_jacobian_needs_pseudo_time_and_a_failure_changes_nothing():
     u, supply = fd.Function(line()), fd.Constant(9)
     tank = NitscheVMSProblem(line(), 0, 1, supply - u**2)
