@@ -8,6 +8,7 @@ import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Expr, Form, Zero
+from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
 from .._common.copies import StableConstant
@@ -150,8 +151,8 @@ class Formulation:
 
     def top_up(self, piece: Piece, u: Expr) -> Expr:
         """Return the conductance that a wall lacks where κ(u) is far below κ at its data."""
-        held = extract_coefficients(self.data.kappa)
-        if not (piece.dirichlet and isinstance(u, fd.Function) and u in held):
+        held = extract_coefficients(u) and u in set(unique_pre_traversal(self.data.kappa))
+        if not (piece.dirichlet and held):
             return Zero()
         penalty = self.fade(piece) * self.data.normal_diffusivity(self.n) * self.weights.beta
         present = penalty + self.layer_speed(piece) + self.inflow(piece)
