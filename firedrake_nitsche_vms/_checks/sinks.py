@@ -1,35 +1,41 @@
-"""Warn of a solution that a sink has driven below zero.
+"""Warn of a solution that a sink spoils where it is below zero.
 
 A rate that is even in u, such as Hill's −Vu² / (K² + u²), goes on consuming what is not there. That
-gives the equations a second root, which Newton's method can reach from a positive guess.
+gives the equations a second root, which Newton's method can reach from a positive guess. And the
+rate −Vu / (K + u) turns into a source without limit as an undershoot nears −K.
 """
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
 import ufl
 from firedrake.assemble import get_assembler
 from pyadjoint import no_annotations
-from ufl.algorithms import extract_coefficients
-from ufl.classes import Expr, Form
+from ufl.algorithms import extract_coefficients, extract_type
+from ufl.classes import Division, Expr
 
 from .._common.notices import warn
 from .._common.parallel import value_range
+from .._method.degeneracy import at_value
 from .._method.formulation import Formulation
 from .._method.measures import total
+from .._method.production import sources_holding
 
 #: The share of the field's size, and of all that the sources turn over, that is no mere undershoot.
 SHARE = 0.1
+#: A sink is close to its pole where it gives back this many times what it would take at −u.
+STEEP = 3
 
 
 class SinkWarning:
     """Warns once for the unknown `u`. It is collective, and needs a kernel only if u < 0."""
 
     def __init__(self, problem: Formulation, u: fd.Function) -> None:
-        self._u, self._sources = u, list(_sources(problem, u))
-        self._assembler: Any = None
+        self._u, self._sources = u, list(sources_holding(problem, u))
+        divisions = [d for rate, _ in self._sources for d in extract_type(rate, Division)]
+        self._saturates = any(u in extract_coefficients(d.ufl_operands[1]) for d in divisions)
+        self._assemblers: dict[Callable, Any] = {}
 
     @no_annotations
     def check(self) -> None:
@@ -37,30 +43,36 @@ class SinkWarning:
         if not self._sources:
             return
         least, greatest = value_range(self._u.comm, self._u.dat.data_ro)
-        if not least < -SHARE * abs(greatest):
+        if least < -SHARE * abs(greatest) and self._is_much(_consumes):
+            fault = "goes on consuming it"
+        elif self._saturates and -greatest < least < 0 and self._is_much(_produces):
+            fault = "is close to its pole, and acts as a source"
+        else:
             return
-        self._assembler = self._assembler or get_assembler(
-            total(integral(self._excess(rate)) for rate, integral in self._sources)
+        self._sources = []
+        warn(
+            f"{self._u.name()} has fallen to {least:.3g}, where a sink {fault}. If it is not meant "
+            "to be negative, make the rate odd: write u * abs(u) for u**2, or K + abs(u) for K + u."
         )
-        if self._assembler.assemble() > 0:
-            self._sources = []
-            warn(
-                f"{self._u.name()} has fallen to {least:.3g}, as a sink goes on consuming it below "
-                "zero. If it cannot be negative, give the rate its sign: write u * abs(u) for u**2."
-            )
 
-    def _excess(self, rate: Expr) -> Expr:
+    def _is_much(self, misbehaves: Callable[[Expr, Expr], Expr]) -> bool:
+        """Return whether much is turned over below zero by sinks that misbehave there."""
+        if misbehaves not in self._assemblers:
+            forms = [integral(self._excess(rate, misbehaves)) for rate, integral in self._sources]
+            self._assemblers[misbehaves] = get_assembler(total(forms))
+        return self._assemblers[misbehaves].assemble() > 0
+
+    def _excess(self, rate: Expr, misbehaves: Callable[[Expr, Expr], Expr]) -> Expr:
         u = self._u
-        at_zero, mirrored = (ufl.replace(rate, {u: fd.Constant(c) * u}) for c in (0, -1))
-        even_sink = ufl.And(ufl.And(at_zero >= 0, mirrored < at_zero), ufl.And(u < 0, rate < 0))
-        return ufl.conditional(even_sink, -rate, 0) - SHARE * abs(rate)
+        at_zero, mirrored = (at_value(rate, u, fd.Constant(c) * u) for c in (0, -1))
+        is_a_sink = ufl.And(u < 0, ufl.And(at_zero >= 0, mirrored < at_zero))
+        counts = ufl.And(is_a_sink, misbehaves(rate - at_zero, at_zero - mirrored))
+        return ufl.conditional(counts, abs(rate - at_zero), 0) - SHARE * abs(rate)
 
 
-def _sources(problem: Formulation, u: fd.Function) -> Iterator[tuple[Expr, Callable[[Expr], Form]]]:
-    """Yield the sources that hold `u`, each with its integral. Other sinks have its sign."""
-    on = problem.measures
-    sources = [(problem.data.f + problem.data.kinetics, on.cells)]
-    sources += [
-        (c.supply, partial(on.boundary, facets=c.region)) for c in problem.boundaries.conditions
-    ]
-    return (source for source in sources if u in extract_coefficients(source[0]))
+def _consumes(gain: Expr, loss_at_minus_u: Expr) -> Expr:
+    return gain < -loss_at_minus_u / STEEP
+
+
+def _produces(gain: Expr, loss_at_minus_u: Expr) -> Expr:
+    return gain > STEEP * loss_at_minus_u

@@ -14,6 +14,7 @@ from .._equations import Equation, Equations, Group
 from .._inputs.bounds import checked_bounds
 from .._inputs.coefficients import flag
 from .._inputs.unknowns import checked_unknown
+from .._method.production import below_zero
 from .._solvers import SolveInfo, checked_options, settings
 from .steady import refuse_tape
 
@@ -96,9 +97,8 @@ def _equation(u: fd.Function, definition: Definition) -> Equation:
     problem = definition.formulation
     w = fd.TestFunction(problem.V)
     residual, stiff = problem.residual(u, w, Zero()), problem.exchange(u, w)
-    return Equation(
-        u, residual, problem.bilinear_form(), stiff, problem.throttle, definition.prepare
-    )
+    lagged, negative = problem.bilinear_form(), below_zero(problem, u)
+    return Equation(u, residual, lagged, stiff, problem.throttle, definition.prepare, negative)
 
 
 def _all_data(fields: Mapping[fd.Function, Definition]) -> list:

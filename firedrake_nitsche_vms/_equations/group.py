@@ -36,6 +36,8 @@ class Equation:
     throttle: fd.Constant | None = None
     #: Raises a ValueError if the data are not valid at the present values of the unknowns.
     check: Callable[[], None] = _nothing
+    #: What the sources turn over where the unknown is negative, to choose between two roots.
+    below_zero: Form = field(default_factory=lambda: Form([]))
 
     @property
     def space(self) -> fd.FunctionSpace:
@@ -45,10 +47,13 @@ class Equation:
     def replaced(self, mapping: Mapping[Expr, Expr]) -> "Equation":
         """Return the equation in other Functions and Constants, which have no check."""
         lagged = None if self.lagged is None else ufl.replace(self.lagged, mapping)
-        stiff = self.stiff if self.stiff.empty() else ufl.replace(self.stiff, mapping)
+        residual, stiff, below_zero = (
+            form if form.empty() else ufl.replace(form, mapping)
+            for form in (self.residual, self.stiff, self.below_zero)
+        )
         throttle = mapping.get(self.throttle, self.throttle)
         unknown = mapping.get(self.unknown, self.unknown)
-        return Equation(unknown, ufl.replace(self.residual, mapping), lagged, stiff, throttle)
+        return Equation(unknown, residual, lagged, stiff, throttle, below_zero=below_zero)
 
 
 class Group:

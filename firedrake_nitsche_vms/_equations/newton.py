@@ -5,21 +5,17 @@ Every measure is relative to the size of each field, so none depends on units.
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 
 from .._common.copies import assign
-from .._common.notices import warn
 from .._solvers import SolveInfo
 from .branch import Branch
 from .group import Group
 from .jacobian import Jacobian
 from .poles import Poles
-
-#: Solves a group, short of the poles if it is given any, and counts its steps.
-Method = Callable[[Group, Poles | None], int]
 
 #: The error that may be left in a field, as a share of its size.
 TOLERANCE = 1e-12
@@ -49,48 +45,25 @@ PSEUDO_STEPS = 200
 THROTTLED, THROTTLE_STEPS, LOOSE = 1e-4, 60, 1e-3
 
 
-def solve(group: Group, poles: Poles, persist: bool = True) -> SolveInfo:
-    """Solve nonlinear equations for their unknowns, or raise. Without `persist`, give up early.
+class Guess(NamedTuple):
+    """What a method keeps of the first guess, however far it strays."""
 
-    A root beyond a pole is the last resort, as a denominator may be meant to change its sign.
-    """
-    methods: dict[str, Method] = METHODS if persist else {"Newton": _briefly}
-    group.finite_residual()
-    if not poles.matter:
-        return _first_to_converge(group, methods, None)
-    start, beyond = group.values, None
-    poles.start()
-    with suppress(fd.ConvergenceError, ValueError):
-        info = _first_to_converge(group, {"Newton": _briefly}, None)
-        if not poles.crossed():
-            return info
-        beyond = group.values
-    try:
-        group.values = start
-        return _first_to_converge(group, methods if beyond is None else METHODS, poles)
-    except (fd.ConvergenceError, ValueError):
-        group.values = start if beyond is None else beyond
-    info = _first_to_converge(group, methods, None)
-    if poles.crossed():
-        poles.matter = False
-        warn(
-            "A denominator in the data has changed its sign, and no solution was found without "
-            "that. Beyond a pole, such as u = −K in u / (K + u), a solution is not physical: write "
-            "K + abs(u), give bounds, or start closer to the solution."
-        )
-    return info
+    least: np.ndarray  # the size of each field below which it counts as zero
+    poles: Poles | None  # that it is not to cross
 
 
-def _first_to_converge(group: Group, methods: dict[str, Method], poles: Poles | None) -> SolveInfo:
+def nonlinear(group: Group, persist: bool, poles: Poles | None = None) -> SolveInfo:
+    """Try the methods in turn, or raise. Without `persist`, give up early."""
     start = group.values
+    guess = Guess(VANISHED * group.layout.maxima(start), poles)
     failures: dict[str, Exception] = {}
-    for name, method in methods.items():
+    for name, method in METHODS.items() if persist else [("Newton", _briefly)]:
         if method is slower_kinetics and not group.throttles:
             continue
         group.values = start
         try:
             with np.errstate(all="ignore"):  # a wild iterate may overflow, and is then refused
-                return SolveInfo(name, method(group, poles), tuple(failures))
+                return SolveInfo(name, method(group, guess), tuple(failures))
         except (fd.ConvergenceError, ValueError) as error:
             failures[name] = error
     for failure in failures.values():
@@ -125,11 +98,11 @@ def linear(group: Group) -> SolveInfo:
     return first
 
 
-def newton(group: Group, poles: Poles | None, steps: int = STEPS, enough: float = 0) -> int:
+def newton(group: Group, guess: Guess, steps: int = STEPS, enough: float = 0) -> int:
     """Iterate until the error is below `TOLERANCE`, or a step below `enough`. Count the steps."""
     layout, jacobian, branch = group.layout, group.jacobian, Branch(group)
     values, residual = group.values, group.finite_residual()
-    least, length = VANISHED * layout.maxima(values), 1.0
+    (least, poles), length = guess, 1.0
     for count in range(1, steps + 1):
         jacobian.update(values, residual)
         while branch.pulled_back():
@@ -158,7 +131,7 @@ def newton(group: Group, poles: Poles | None, steps: int = STEPS, enough: float 
     raise fd.ConvergenceError(f"step {steps} still changed the solution by {length:.1g} of itself")
 
 
-def slower_kinetics(group: Group, poles: Poles | None) -> int:
+def slower_kinetics(group: Group, guess: Guess) -> int:
     """Follow the solution from slow reactions to the true ones.
 
     Newton's method alone moves a sharp front by a cell in several steps.
@@ -169,7 +142,7 @@ def slower_kinetics(group: Group, poles: Poles | None) -> int:
             for throttle in group.throttles:
                 assign(throttle, share)
             try:
-                steps = newton(group, poles, FEW_STEPS, 0 if share == 1 else LOOSE)
+                steps = newton(group, guess, FEW_STEPS, 0 if share == 1 else LOOSE)
             except (fd.ConvergenceError, ValueError):
                 group.values, share = last, np.sqrt(reached * share) or share * THROTTLED
                 continue
@@ -184,7 +157,7 @@ def slower_kinetics(group: Group, poles: Poles | None) -> int:
     raise fd.ConvergenceError(f"it got no further than {reached:.1g} of the rate")
 
 
-def lagged_coefficients(group: Group, poles: Poles | None) -> int:
+def lagged_coefficients(group: Group, guess: Guess) -> int:
     """Solve with the coefficients as they stand (Picard's method), and let Newton's finish.
 
     Far from the solution, the derivative of κ(φ) in the penalty sends Newton's step the wrong way.
@@ -200,13 +173,13 @@ def lagged_coefficients(group: Group, poles: Poles | None) -> int:
             count += 1
         reached = group.values
         try:
-            return count + newton(group, poles, STEPS // 2)
+            return count + newton(group, guess, STEPS // 2)
         except (fd.ConvergenceError, ValueError) as error:
             group.values, failure = reached, error
     raise failure
 
 
-def pseudo_time(group: Group, poles: Poles | None) -> int:
+def pseudo_time(group: Group, guess: Guess) -> int:
     """Take ever longer steps of backward Euler, each node at its own rate; let Newton's finish.
 
     The shift on the diagonal also carries it across a singular Jacobian.
@@ -223,16 +196,16 @@ def pseudo_time(group: Group, poles: Poles | None) -> int:
         after = group.residual()
         # The step was to leave the residual −rates · step / courant. The rest is nonlinearity.
         mild = norm(after + rates * step / courant) <= 0.5 * norm(residual) + ROUND_OFF
-        if not mild or (poles and poles.crossed()):
+        if not mild or (guess.poles and guess.poles.crossed()):
             group.values, courant = values, courant / 4
             continue
         values, residual, courant = values + step, after, 3 * courant
         if courant > 1 / TOLERANCE:
-            return count + newton(group, poles)
+            return count + newton(group, guess)
     raise fd.ConvergenceError(f"no steady state in {PSEUDO_STEPS} steps")
 
 
-METHODS: dict[str, Method] = {
+METHODS: dict[str, Callable[[Group, Guess], int]] = {
     "Newton": newton,
     "slower kinetics": slower_kinetics,
     "lagged coefficients": lagged_coefficients,
@@ -240,8 +213,8 @@ METHODS: dict[str, Method] = {
 }
 
 
-def _briefly(group: Group, poles: Poles | None) -> int:
-    return newton(group, poles, FEW_STEPS)
+def _briefly(group: Group, guess: Guess) -> int:
+    return newton(group, guess, FEW_STEPS)
 
 
 def _line_search(

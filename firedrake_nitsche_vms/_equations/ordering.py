@@ -15,7 +15,7 @@ from scipy.sparse import csgraph
 from .._common.copies import Input, assign, copies_of
 from .._common.watch import inputs
 from .._solvers import Bounds, SolveInfo
-from . import newton, tape
+from . import choice, newton, tape
 from .bounded import Bounded
 from .group import Equation, Group
 from .mixed import Configured, ConfiguredSteps, Mixed
@@ -116,7 +116,7 @@ class GroupSolver:
         elif group.is_linear:
             info = newton.linear(group)
         else:
-            info = newton.solve(group, self._poles, persist)
+            info = choice.solve(group, self._poles, persist)
         if inspect and ours and not group.is_linear:
             inspect(group)
         return info

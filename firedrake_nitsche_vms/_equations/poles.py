@@ -5,6 +5,8 @@ A step leaps over so narrow a pole without a sign of it in the residual.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from itertools import chain
 
 import firedrake as fd
 import numpy as np
@@ -13,7 +15,7 @@ from firedrake.assemble import get_assembler
 from ufl import classes
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr, Form
-from ufl.corealg.traversal import unique_pre_traversal
+from ufl.corealg.map_dag import map_expr_dag
 
 from .._common.parallel import anywhere
 from .group import Group
@@ -28,7 +30,7 @@ class Poles:
     def __init__(self, group: Group) -> None:
         self._group = group
         forms = [_negative_divisors(e.residual, group.unknowns) for e in group.equations]
-        self._assemblers = [None if form.empty() else get_assembler(form) for form in forms]
+        self._assemblers = _assemblers(forms)
         #: Whether there are any to mind.
         self.matter = any(self._assemblers)
         self._first: np.ndarray
@@ -40,6 +42,10 @@ class Poles:
     def crossed(self) -> bool:
         """Return whether a denominator has another sign now, at any quadrature point."""
         return anywhere(self._group.layout.comm, self._signs() != self._first)
+
+    def below_zero(self) -> np.ndarray:
+        """Return what the sources of each field turn over where it is negative."""
+        return np.array([a.assemble() if a else 0.0 for a in self._turnovers])
 
     def cut_short(self, values: np.ndarray, step: np.ndarray) -> bool:
         """If `step` crosses a pole, take as much of it as does not. Return whether it does.
@@ -60,30 +66,46 @@ class Poles:
             step = np.where(near | (count >= HALVINGS), step / 2, step)
         raise fd.ConvergenceError("it leads across a pole of the data")
 
+    @cached_property
+    def _turnovers(self) -> list:
+        return _assemblers([equation.below_zero for equation in self._group.equations])
+
     def _signs(self) -> np.ndarray:
         parts = (a.assemble().dat.data_ro if a else 0 for a in self._assemblers)
         return self._group.layout.joined(parts)
+
+
+def _assemblers(forms: list[Form]) -> list:
+    return [None if form.empty() else get_assembler(form) for form in forms]
 
 
 def _negative_divisors(residual: Form, unknowns: Sequence[fd.Function]) -> Form:
     """Return a form that counts the negative denominators, at the residual's own points."""
     integrals, (w,) = [], residual.arguments()
     for part in residual.integrals():
-        divisors = dict.fromkeys(_divisors(part.integrand()))
-        if held := [d for d in divisors if set(unknowns) & set(extract_coefficients(d))]:
-            count = sum(ufl.conditional(divisor < 0, 1, 0) for divisor in held)
+        if tests := map_expr_dag(partial(_tests, unknowns), part.integrand(), compress=False):
+            count = sum(ufl.conditional(test, 1, 0) for test in tests)
             integrals.append(part.reconstruct(integrand=count * w))
     return Form(integrals)
 
 
-def _divisors(integrand: Expr) -> Iterator[Expr]:
-    for node in unique_pre_traversal(integrand):
-        if isinstance(node, classes.Division):
-            yield from _signed_factors(node.ufl_operands[1])
-        elif isinstance(node, classes.Power):
-            base, exponent = node.ufl_operands
-            if isinstance(exponent, classes.RealValue) and float(exponent) < 0:
-                yield from _signed_factors(base)
+def _tests(unknowns: Sequence[fd.Function], node: Expr, *below: list[Expr]) -> list[Expr]:
+    """Return a condition for each denominator in `node`: that it is in use, and negative."""
+    if isinstance(node, classes.Conditional):
+        condition, (own, if_true, if_false) = node.ufl_operands[0], below
+        tests = own + [ufl.And(condition, test) for test in if_true]
+        return tests + [ufl.And(ufl.Not(condition), test) for test in if_false]
+    held = [d for d in _divisors(node) if set(unknowns) & set(extract_coefficients(d))]
+    return list(dict.fromkeys(chain(*below, (divisor < 0 for divisor in held))))
+
+
+def _divisors(node: Expr) -> Iterator[Expr]:
+    if isinstance(node, classes.Division):
+        yield from _signed_factors(node.ufl_operands[1])
+    elif isinstance(node, classes.Power):
+        base, exponent = node.ufl_operands
+        if isinstance(exponent, classes.RealValue) and float(exponent) < 0:
+            yield from _signed_factors(base)
 
 
 def _signed_factors(divisor: Expr) -> Iterator[Expr]:

@@ -15,6 +15,7 @@ from ufl.classes import Expr
 
 from .._common.copies import Input, StableConstant, assign, copies_of
 from .._equations import Equation, Equations
+from .._method.production import below_zero
 from .schemes import Scheme
 from .start import Start
 from .storage import State, Storage
@@ -106,8 +107,9 @@ class OneByOne(Stages):
         rate = self._combined(field, self._weights, [{}, *self._states[:-1]])
         lagged = problem.source(self._weights[0] * field.capacity * trial, w)
         lagged += problem.operator(trial, w)
-        residual = problem.residual(u, w, rate)
-        return Equation(u, residual, lagged, problem.exchange(u, w), problem.throttle, field.check)
+        residual, stiff = problem.residual(u, w, rate), problem.exchange(u, w)
+        negative = below_zero(problem, u)
+        return Equation(u, residual, lagged, stiff, problem.throttle, field.check, negative)
 
     def _solve_stages(self, span: Span, solve: Solve) -> list[Stage]:
         assert self._scheme.inverse is not None
@@ -137,10 +139,12 @@ class Together(Stages):
     def _equation(self, field: Storage, i: int) -> Equation:
         assert self._scheme.inverse is not None
         rate = self._combined(field, map(float, self._scheme.inverse[i]), self._states) / self._dt
-        residual = field.problem.residual(field.u, fd.TestFunction(field.problem.V), rate)
-        return Equation(field.u, residual, throttle=field.problem.throttle).replaced(
-            self._states[i]
+        problem, u = field.problem, field.u
+        residual = problem.residual(u, fd.TestFunction(problem.V), rate)
+        equation = Equation(
+            u, residual, throttle=problem.throttle, below_zero=below_zero(problem, u)
         )
+        return equation.replaced(self._states[i])
 
     def _solve_stages(self, span: Span, solve: Solve) -> list[Stage]:
         assign(self._dt, span.length)

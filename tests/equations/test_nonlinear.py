@@ -39,14 +39,21 @@ def test_butler_volmer_wall():
         parallel_assert(problem.last_solve.iterations < 15)
 
 
-def test_conductivity_that_grows_exponentially_may_need_lagged_coefficients():
-    for degree, hot, solver in [(2, 4, "Newton"), (1, 6, "lagged coefficients")]:
-        u = fd.Function(line(200, degree))
-        problem = NitscheVMSProblem(line(200, degree), 0, fd.exp(u), dirichlet={1: 0, 2: hot})
-        problem.solve(u)
-        assert problem.diffusive_flux(u, 2) == pytest.approx(1 - np.exp(hot), rel=1e-4)
-        assert problem.last_solve.solver == solver
+def test_conductivity_that_grows_fifty_fold_needs_lagged_coefficients():
+    u = fd.Function(line(200, 2))
+    problem = NitscheVMSProblem(line(200, 2), 0, fd.exp(u), dirichlet={1: 0, 2: 4})
+    problem.solve(u)
+    assert problem.diffusive_flux(u, 1) == pytest.approx(np.exp(4) - 1, rel=1e-4)
+    assert problem.last_solve.solver == "lagged coefficients"
     assert problem.last_solve.abandoned == ("Newton",)
+
+
+def test_steep_conductivity_at_an_unresolved_outflow_keeps_the_flux_of_a_lagged_solve():
+    u = fd.Function(line(10))
+    problem = NitscheVMSProblem(line(10), 1, 1e-3 * fd.exp(6 * u), dirichlet={1: 0, 2: 1})
+    for _ in range(20):
+        u.assign(problem.solve())
+    assert problem.diffusive_flux(u, 2) == pytest.approx(-1)
 
 
 def test_water_enters_a_dry_medium_whose_conductivity_is_zero():
@@ -75,6 +82,34 @@ def test_uptake_that_saturates_stays_short_of_its_pole():
     wall = NitscheVMSProblem(V, 0, 1, dirichlet={1: 1}, neumann={2: -5 * u / (K + u)})
     wall.solve(u.assign(1))
     parallel_assert(at_the_end(u) == pytest.approx(np.roots([1, 4 + K, -K]).max(), rel=1e-9))
+
+
+def test_saturating_sink_beside_a_front_warns_unless_it_is_odd():
+    V, K, rate, odd = line(40, 1), 1e-3, 1e-3, fd.Constant(0)
+    u = fd.Function(V)
+    sink = -rate * u / (K + odd * abs(u) + (1 - odd) * u)
+
+    def consumed(**source):
+        problem = NitscheVMSProblem(V, 1, 1e-4, robin={1: (0, 1)}, conservative=True, **source)
+        list(problem.evolve(u.zero(), fd.Constant(0), 0.01, end=0.3))
+        return 0.3 - fd.assemble(u * fd.dx)
+
+    with pytest.warns(UserWarning, match="close to its pole, and acts as a source"):
+        assert consumed(kinetics=sink) < 0
+    with pytest.warns(UserWarning, match="goes on consuming"):
+        assert 0 < consumed(f=sink) < rate * 0.3  # the undershoot has crossed the pole
+    odd.assign(1)
+    assert consumed(kinetics=sink) == pytest.approx(rate * 0.3**2 / 2, rel=0.1)
+
+
+def test_wild_iterate_does_not_loosen_the_tolerance():
+    u = fd.Function(line(20))
+    vapour = 10 * 10 ** (4.6543 - 1435.264 / (u - 64.848))  # Antoine's law is 1e27 at 0 K
+    problem = NitscheVMSProblem(line(20), 0, 1, dirichlet={1: 350}, neumann={2: -vapour})
+    for guess in (0, 300):
+        problem.solve(u.assign(guess))
+        assert 350 - at_the_end(u) == pytest.approx(at_the_end(vapour), rel=1e-8)
+    assert 340 < at_the_end(u) < 350
 
 
 def test_denominator_that_must_change_its_sign_does_so_with_one_warning():
