@@ -21,17 +21,17 @@ class Bounded:
         self._group, self._keep_balance = group, keep_balance
         self._balanced: BalancedSolver | None = None
 
-    def solve(self, bounds: Bounds, done: Callable[[], bool] | None = None) -> SolveInfo | None:
+    def solve(self, bounds: Bounds, done: Callable[[bool], bool] = bool) -> SolveInfo | None:
         """Start from the unbounded solution, and return None if that is within the bounds.
 
-        `done` may end the iteration before the steps are small.
+        `done` tells from whether the last step was small whether the iteration ends.
         """
         values = self._group.values
         if not anywhere(self._group.layout.comm, (values < bounds[0]) | (values > bounds[1])):
             return None
         return self.iterate(bounds, done)
 
-    def iterate(self, bounds: Bounds, done: Callable[[], bool] | None = None) -> SolveInfo:
+    def iterate(self, bounds: Bounds, done: Callable[[bool], bool] = bool) -> SolveInfo:
         """Find the bounded solution from the present values."""
         group, layout = self._group, self._group.layout
         values, iterations, name = group.values, 0, "Newton"
@@ -50,7 +50,7 @@ class Bounded:
             group.values = values = later
             if info:
                 iterations, name = iterations + info.iterations, info.solver
-            if group.is_linear or small.all() or (done and done()):
+            if group.is_linear or done(small.all()):
                 return SolveInfo(name, iterations)
         raise fd.ConvergenceError(f"The bounded solve did not settle in {STEPS} Newton steps.")
 

@@ -1,7 +1,7 @@
 """Bring each time step back into its bounds, without changing what is stored."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -20,9 +20,8 @@ from .stages import OneByOne
 from .start import Start
 from .storage import Storage
 from .switches import Span
+from .totals import is_kept, keep_total, lost, stored
 
-#: The share of a stored amount that a correction may lose if the storage is not linear.
-LOSS = 1e-14
 #: A residual below this share of its terms is that of a state at rest.
 AT_REST = 1e-9
 
@@ -79,7 +78,7 @@ class Limiter:
             if (bounds := group.joined_bounds(limits)) is None:
                 continue
             try:
-                bounded.solve(bounds, self._keeps_the_total(group))
+                keep_total(group, bounded, bounds)
             except TotalOutOfBounds as error:
                 if len(group.unknowns) > 1:
                     raise
@@ -101,11 +100,8 @@ class Limiter:
         group = next(group for group in self._groups if v in set(group.unknowns))
         infinite = np.full(group.layout.size, np.inf)
         bounds = group.joined_bounds(limits) or (-infinite, infinite)
-        self._groups[group].iterate(bounds, self._keeps_the_total(group))
+        self._groups[group].iterate(bounds, partial(is_kept, group))
         corrections[u, interface.marker], corrections[v, interface.marker] = amount, -amount
-
-    def _keeps_the_total(self, group: Group) -> Callable[[], bool]:
-        return lambda: bool((abs(_lost(group)) <= LOSS * _stored(group)).all())
 
     def _saturate(self, group: Group, bounds: Bounds, error: TotalOutOfBounds, span: Span) -> float:
         """Set the field to the bound that its total has passed, if only the scheme took it there.
@@ -123,10 +119,10 @@ class Limiter:
         assign(self._unlimited[u], u)
         for v, values in present.items():
             v.dat.data_wo[:] = values
-        if sign * _lost(group)[0] > AT_REST * _stored(group)[0] and not self._rests(u, span):
+        if sign * lost(group)[0] > AT_REST * stored(group)[0] and not self._rests(u, span):
             raise error
         self._unlimited[u].dat.data_wo[:] = overshot
-        return float(_lost(group)[0])
+        return float(lost(group)[0])
 
     def _rests(self, u: fd.Function, span: Span) -> bool:
         """Return whether `u` started within its bounds, and only an interface could move it now.
@@ -153,13 +149,3 @@ class Limiter:
     @cached_property
     def _monotone(self) -> OneByOne:
         return OneByOne(self._start, self._scheme.monotone(), self._options)
-
-
-def _lost(group: Group) -> np.ndarray:
-    """Return ∫ S(u*) − S(u) for each field."""
-    return -group.layout.sums(group.residual())
-
-
-def _stored(group: Group) -> np.ndarray:
-    """Return the size of each field's stored amount."""
-    return group.layout.sums(group.jacobian.row_sizes * abs(group.values))

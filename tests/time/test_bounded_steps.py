@@ -36,13 +36,22 @@ def test_excess_crosses_a_full_region_and_is_weighed_by_the_capacity():
     assert fd.assemble(capacity * u * fd.dx) == pytest.approx(total, rel=1e-9)
 
 
-@pytest.mark.parametrize("bounds", [None, (0, 1)])
-def test_column_with_a_steep_langmuir_isotherm_keeps_all_that_was_fed(bounds):
-    u, affinity = fd.Function(line(20)), fd.Constant(100 if bounds else 1e4)
+@pytest.mark.parametrize(
+    "isotherm", ["Langmuir", pytest.param("Freundlich", marks=pytest.mark.parallel(2))]
+)
+def test_column_with_a_steep_isotherm_keeps_all_that_was_fed(isotherm):
+    u, affinity = fd.Function(line(20)), fd.Constant(1e4)
     column = NitscheVMSProblem(line(20), 1, 0.01, robin={1: (0, 1)}, conservative=True)
-    stored = u + 2 * affinity * u / (1 + affinity * u)
-    list(column.evolve(u, fd.Constant(0), 0.2, end=2, storage=stored, bounds=bounds))
-    assert fd.assemble(stored * fd.dx(degree=2)) == pytest.approx(2, rel=1e-3)  # front at x = 2/3
+    sorbed = affinity * u / (1 + affinity * u) if isotherm == "Langmuir" else fd.sqrt(u)
+    for bounds in (None, (0, 1)):
+        options = {"end": 1, "storage": u + 2 * sorbed, "bounds": bounds, "budget": True}
+        steps = column.evolve(u.zero(), fd.Constant(0), 0.2, **options)
+        list(steps)
+        assert steps.budget.stored == pytest.approx(1, rel=1e-3)  # the front is at x = 1/3
+        assert steps.budget.imbalance < 1e-10
+    values = np.concatenate(u.comm.allgather(u.dat.data_ro))
+    assert values.min() == 0 and 0.99 < values.max() <= 1
+    assert 0.25 < fd.assemble(u * fd.dx) < 0.36
 
 
 def test_filling_and_flushing_with_long_steps_is_no_error_but_a_source_is():
