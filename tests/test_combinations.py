@@ -87,12 +87,16 @@ def answers(case, numbers, units, bounds):
 
 
 @contextmanager
-def room_for_the_total():
+def room_for_the_total(case):
     """Draw again if the bounds are too tight, as where they cut the node of a strong outflow."""
     try:
         yield
     except TotalOutOfBounds:
         reject()
+    except fd.ConvergenceError as error:  # the totals of two sides can be out of reach together
+        if case.structure.coupling == "interface" and "too tight" in str(error):
+            reject()
+        raise
 
 
 def assert_close(found, expected, tolerance):
@@ -112,7 +116,7 @@ def test_solution_in_the_space_is_reproduced(case, numbers, units, bounds):
 @drawn
 @given(numbers=drawing.numbers, units=drawing.units, bounds=drawing.bounds)
 def test_budget_closes(case, numbers, units, bounds):
-    with room_for_the_total():
+    with room_for_the_total(case):
         budgets = solve_disturbed(case, numbers, units, bounds and "balanced")
     for budget in budgets:
         assert budget.imbalance < 1e-8, str(budget)
@@ -124,7 +128,7 @@ def test_budget_closes(case, numbers, units, bounds):
 @drawn
 @given(numbers=drawing.numbers, units=drawing.units, bounds=drawing.bounds)
 def test_units_change_nothing(case, numbers, units, bounds):
-    with room_for_the_total():
+    with room_for_the_total(case):
         expected = answers(case, numbers, Units(), bounds)
     assert_close(answers(case, numbers, units, bounds), expected, 1e-7)
 
@@ -162,7 +166,7 @@ def test_tape_replays_and_gradient_matches_differences(case, numbers, units):
         control.dat.data[:] *= factor
         return goal(case)
 
-    h = 1e-3
+    h = 1e-4
     difference = (afresh(1 + h) - afresh(1 - h)) / (2 * h)
     assert slope == pytest.approx(difference, rel=1e-5, abs=1e-9 * abs(recorded))
 
@@ -182,7 +186,7 @@ def test_two_ranks_give_what_one_gives(first):
     def compare(structure, numbers, units, bounds):
         draw = fd.COMM_WORLD.bcast((numbers, units, bounds))
         alone, together = on_one_rank_and_on_all(structure)
-        with room_for_the_total():
+        with room_for_the_total(alone):
             expected = fd.COMM_WORLD.bcast(answers(alone, *draw))
         assert_close(answers(together, *draw), expected, 1e-7)
 
