@@ -33,6 +33,8 @@ def solve(group: Group, poles: Poles, persist: bool) -> SolveInfo:
         group.values = start
         short = nonlinear(group, persist or beyond is not None, poles)
     except (fd.ConvergenceError, ValueError):
+        if beyond is None and not persist:
+            raise
         group.values = start if beyond is None else beyond
         return _regardless(group, poles, persist)
     if beyond is None or harm is None:
