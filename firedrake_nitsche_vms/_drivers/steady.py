@@ -1,6 +1,7 @@
 """A linear system that is solved again and again, reusing whatever has not changed."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -8,6 +9,7 @@ import numpy as np
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
+from ufl.classes import Form
 
 from .._checks.uniqueness import require_unique_solution
 from .._common.parallel import anywhere
@@ -35,11 +37,9 @@ class LinearSystem:
     def __init__(self, definition: Definition, transposed: bool = False) -> None:
         problem = definition.formulation
         self._problem, self._V, self._blame = problem, problem.V, definition.values.blame
-        self._bilinear, self._linear = problem.bilinear_form(), problem.linear_form()
-        self._transposed = transposed
+        self._bilinear, self._transposed = problem.bilinear_form(), transposed
         # Kept, because UFL orders Constants by value: preparing a form anew could recompile it.
         self._matrix_assembler = get_assembler(self._bilinear, mat_type="aij")
-        self._load_assembler = get_assembler(self._linear)
         self._matrix: Any = None
         self._matrix_watch = Watch(self._V.mesh(), self._bilinear)
         self._dimension = self._V.mesh().topological_dimension
@@ -139,6 +139,15 @@ class LinearSystem:
     def _check(self, matrix: Assembled) -> None:
         self._require_finite(matrix.row_sizes)
         require_unique_solution(matrix, self._problem.conservative)
+
+    @cached_property
+    def _linear(self) -> Form:
+        """The right-hand side, which a dual problem never needs."""
+        return self._problem.linear_form()
+
+    @cached_property
+    def _load_assembler(self) -> Any:
+        return get_assembler(self._linear)
 
     def _load(self) -> fd.Cofunction:
         load = self._load_assembler.assemble()
