@@ -61,6 +61,7 @@ def main() -> tuple[AdaptiveResult, np.ndarray]:
     s = np.linspace(1e-5, END - START, 400)
     fluxes.plot(s, leveque(s), "k:", label="Lévêque")
     fluxes.set(xlabel="distance along the electrode (m)", ylabel="mol/m²s", ylim=(0, 2e-4))
+    fluxes.locator_params(nbins=5)
     fluxes.legend()
     figure.savefig("flow_cell.png", dpi=80)
     return result, np.asarray(curve.get_xydata())
