@@ -137,7 +137,9 @@ def tolerance(scale: float) -> list[Row]:
 def species(scale: float) -> list[Row]:
     """A + B → C, against a hand-written mixed form with LU"""
     plane = launch("species", dimension=2, cells=int(300 * scale), rates=[1, 1e3, 1e8])
-    return [*plane, *launch("species", dimension=3, cells=int(24 * scale), rates=[1, 1e3])]
+    sizes = [int(n * scale) for n in (24, 32)]
+    cubes = (launch("species", dimension=3, cells=n, rates=[1, 1e3]) for n in sizes)
+    return [*plane, *(row for cube in cubes for row in cube)]
 
 
 def many_unknowns(scale: float) -> list[Row]:
