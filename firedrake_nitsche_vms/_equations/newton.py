@@ -102,7 +102,8 @@ def newton(group: Group, guess: Guess, steps: int = STEPS, enough: float = 0) ->
     """Iterate until the error is below `TOLERANCE`, or a step below `enough`. Count the steps."""
     layout, jacobian, branch = group.layout, group.jacobian, Branch(group)
     values, residual = group.values, group.finite_residual()
-    (least, poles), length = guess, 1.0
+    least, poles = guess
+    length = 1.0  # for the message, if every step is cut short
     for count in range(1, steps + 1):
         jacobian.update(values, residual)
         while branch.pulled_back():

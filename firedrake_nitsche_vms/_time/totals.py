@@ -10,9 +10,10 @@ from .._common.parallel import anywhere
 from .._equations import Bounded, Group
 from .._solvers import Bounds, TotalOutOfBounds
 
-#: The share of a stored amount that a correction may lose if the storage is not linear:
-#: while its steps are large, and once they are small.
-LOSS = (1e-14, 1e-11)
+#: The share of a stored amount that a correction may lose if the storage is not linear,
+LOSS = 1e-14
+#: and the share that will do once its steps are small.
+SETTLED_LOSS = 1e-11
 #: After this many steps for one field, Newton's method is taken to cycle.
 PATIENCE = 12
 
@@ -61,7 +62,8 @@ def _by_rings(group: Group, unlimited: np.ndarray, bounds: Bounds) -> None:
 
 def is_kept(group: Group, settled: bool) -> bool:
     """Return whether each field stores what it is to. A steep storage feels even a small step."""
-    return bool((abs(lost(group)) <= LOSS[bool(settled)] * stored(group)).all())
+    share = SETTLED_LOSS if settled else LOSS
+    return bool((abs(lost(group)) <= share * stored(group)).all())
 
 
 def lost(group: Group) -> np.ndarray:
