@@ -12,7 +12,7 @@ import numpy as np
 from firedrake.pyplot import tripcolor
 from irksome import GaussLegendre
 
-from firedrake_nitsche_vms import NitscheVMSProblem
+from firedrake_nitsche_vms import NitscheVMSProblem, SolverWarning
 from firedrake_nitsche_vms.plotting import plot_profile
 
 KAPPA, WIDTH, STEPS = 1e-4, 0.07, 64
@@ -35,7 +35,7 @@ def main() -> float:
     snapshots = fd.Function(V)
     # With this scheme, `evolve` warns that fluxes are wrong where Dirichlet data depend on time.
     # The demo computes no flux.
-    warnings.filterwarnings("ignore", "The Dirichlet data move")
+    warnings.simplefilter("ignore", SolverWarning)
     steps = problem.evolve(phi, t, dt, end=2 * np.pi, scheme=GaussLegendre(2))
     for step, _ in enumerate(steps, start=1):
         if step % (STEPS // 4) == 0:

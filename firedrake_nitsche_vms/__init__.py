@@ -11,6 +11,14 @@ from . import _backend  # noqa: F401  (first, as it checks the version of Firedr
 from ._adaptivity import AdaptiveResult, ErrorEstimate, estimate_error, solve_adaptively
 from ._boundary.interfaces import Interface
 from ._common.errors import InvalidDataError
+from ._common.notices import (
+    BoundaryWarning,
+    FormulationWarning,
+    NitscheVMSWarning,
+    ResolutionWarning,
+    SolverWarning,
+    VelocityWarning,
+)
 from ._forms.stability import StabilityReport
 from ._global import GlobalEquation
 from ._inputs.point_source import point_source
@@ -25,19 +33,25 @@ from ._velocity import SolenoidalProjector, solenoidal
 
 __all__ = [
     "AdaptiveResult",
+    "BoundaryWarning",
     "Budget",
     "ErrorEstimate",
+    "FormulationWarning",
     "GlobalEquation",
     "Interface",
     "InvalidDataError",
     "NitscheProjector",
     "NitscheVMSProblem",
     "NitscheVMSSystem",
+    "NitscheVMSWarning",
+    "ResolutionWarning",
     "SolenoidalProjector",
     "SolveInfo",
+    "SolverWarning",
     "StabilityReport",
     "StepCounts",
     "Steps",
+    "VelocityWarning",
     "estimate_error",
     "layered_mesh",
     "point_source",

@@ -24,7 +24,7 @@ from ufl.classes import Coefficient, Expr, Form, Product, SpatialCoordinate, Sum
 
 from ._boundary.interfaces import Interface, require_shared
 from ._common.changes import inputs
-from ._common.notices import warn
+from ._common.notices import FormulationWarning, warn
 from ._discretisation import Discretisation
 from ._forms.interface_terms import InterfaceSide, interface_sides
 from ._forms.lumping import LUMPING_SCHEME, is_lumped_exactly, is_nonlinear
@@ -84,7 +84,8 @@ def warn_if_global_quadrature_differs(
                 warn(
                     f"The GlobalEquation of {u.name()} integrates the species in the kinetics of "
                     f"{v.name()} by another quadrature rule. If both terms are the same reaction, "
-                    f"mass is not conserved. {advice}"
+                    f"mass is not conserved. {advice}",
+                    FormulationWarning,
                 )
                 return
 
@@ -107,7 +108,8 @@ def warn_if_global_area_differs(
                 "flat cells have another area than the curved boundary on which its sources act. "
                 "If the integral is a rate that the wall loses or gains, mass is not conserved. "
                 'Then integrate with Measure("ds", mesh, intersect_measures=(Measure("dx", wall),))'
-                f"(marker, degree={discretisation.measures.cell_degree})."
+                f"(marker, degree={discretisation.measures.cell_degree}).",
+                FormulationWarning,
             )
             return
 
@@ -169,7 +171,8 @@ def _warn_if_reaction_quadrature_differs(
                 f"The species in the kinetics of {u.name()} also appear in the f or reaction of "
                 f"{v.name()}, which uses another quadrature rule. If both terms are the same "
                 "reaction, mass is not conserved, and the error is large if the reaction is fast. "
-                "Give the reaction as kinetics in both problems."
+                "Give the reaction as kinetics in both problems.",
+                FormulationWarning,
             )
             return
 

@@ -14,9 +14,9 @@ from ufl.classes import Expr, Zero
 
 from ._backend.real_space import is_real, twins_in, without_twins
 from ._boundary.conditions import Boundaries
-from ._checks.divergence_warning import DivergenceWarning
+from ._checks.divergence_warning import DivergenceCheck
 from ._checks.leaks import LeakWarnings
-from ._checks.sinks import SinkWarning
+from ._checks.sinks import SinkCheck
 from ._checks.values import NamedInput, ValueChecks, data_of
 from ._checks.walls import WallGeometry, require_data_on_walls
 from ._common.changes import inputs
@@ -102,7 +102,7 @@ class Discretisation:
         self.leaks = LeakWarnings(self.weak_form)
         self.V, self.measures, self.conservative = V, measures, given.conservative
         self.test_function = fd.TestFunction(V)
-        self._divergence = DivergenceWarning(self.weak_form)
+        self._divergence = DivergenceCheck(self.weak_form)
 
     def equation(
         self,
@@ -157,7 +157,7 @@ class Discretisation:
         ions does, is part of the model, and its divergence is not checked. One that depends only on
         unknown numbers, such as a pump's rate times a computed flow, is checked like any other.
         """
-        sinks = SinkWarning(self.weak_form, u)
+        sinks = SinkCheck(self.weak_form, u)
         fields = {unknown for unknown in unknowns if not is_real(unknown)}
         if fields & set(inputs(self.weak_form.data.a)):
             return sinks.check

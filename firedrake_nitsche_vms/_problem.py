@@ -411,7 +411,7 @@ class NitscheVMSProblem:
 
         Warns
         -----
-        UserWarning
+        ResolutionWarning, VelocityWarning
             Once for each marker, if its cells are too thick for its layer, or if the divergence of
             a computed velocity spoils the flux. :meth:`total_flux` and :meth:`flux_density` give
             the same warnings.

@@ -10,7 +10,7 @@ from pyadjoint import no_annotations
 from .._boundary.markers import Marker
 from .._common.errors import InvalidDataError
 from .._common.log import logger
-from .._common.notices import warn
+from .._common.notices import ResolutionWarning, warn
 from .._problem import NitscheVMSProblem, discretisation_of
 from .._solvers import compile_kernels
 from .estimate import ErrorEstimate, estimate_for, solve_for_goal
@@ -96,7 +96,7 @@ def solve_adaptively(
         The error must be below ``rtol`` times the value, or below ``atol``.
     max_unknowns
         No refined mesh has more unknowns than this. If this limit or a failed solve ends the loop,
-        there is a ``UserWarning``, and the last result is returned with ``converged`` false.
+        there is a ``ResolutionWarning``, and the last result is returned with ``converged`` false.
     progress
         Print a line for each mesh.
 
@@ -183,7 +183,8 @@ def solve_adaptively(
             UNRESOLVED_LAYER_ADVICE.format(unresolved)
             if SAFETY_FACTOR * abs(unresolved) > tolerance
             else ""
-        )
+        ),
+        ResolutionWarning,
     )
     return _result(current, levels, converged=False)
 

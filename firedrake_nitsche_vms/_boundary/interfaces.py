@@ -12,7 +12,7 @@ from ufl.classes import Expr, Zero
 from ufl.domain import extract_domains
 
 from .._backend.real_space import with_twins
-from .._common.notices import warn
+from .._common.notices import ResolutionWarning, warn
 from .._common.parallel import anywhere
 from .._inputs.coefficients import Data, scalar_or_zero
 from .._inputs.derivatives import warn_of_lost_derivatives
@@ -127,7 +127,10 @@ def _require_parent_geometry(*sides: fd.MeshGeometry) -> None:
     ):
         return
     if np.max(parent.ufl_coordinate_element().degree()) > 1:
-        warn("A Submesh takes no curvature from its mesh, so the interface is a polygon.")
+        warn(
+            "A Submesh takes no curvature from its mesh, so the interface is a polygon.",
+            ResolutionWarning,
+        )
         return
     raise ValueError(
         "The mesh was moved or scaled, but a Submesh keeps its first coordinates. Change the "

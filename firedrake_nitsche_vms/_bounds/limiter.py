@@ -20,7 +20,7 @@ from .._backend.real_space import without_twins
 from .._common.changes import inputs
 from .._common.copies import StableConstant, assign, copies_of, differ
 from .._common.log import logger
-from .._common.notices import warn
+from .._common.notices import ResolutionWarning, WarnOnce
 from .._common.parallel import anywhere
 from .._forms.interface_terms import InterfaceSide
 from .._forms.measures import total
@@ -73,7 +73,7 @@ class Limiter:
 
     def reset(self) -> None:
         """Prepare for a new run, which gives its own warnings."""
-        self._warned_of: set[fd.Function] = set()
+        self._once = WarnOnce()
         #: The greatest magnitude of each exchanging field on this rank, at the start of any step.
         self._greatest = dict.fromkeys(self._exchanging, 0.0)
 
@@ -120,16 +120,17 @@ class Limiter:
         for u, greatest in self._greatest.items():
             self._greatest[u] = abs(self._start.state[u].dat.data_ro).max(initial=greatest)
         for (u, marker), amount in corrections.items():
-            if marker is not None or u not in self._exchanging - self._warned_of:
+            if marker is not None or u not in self._exchanging or self._once.has_warned(u):
                 continue
             overshoot = abs(self._unlimited[u].dat.data_ro - u.dat.data_ro)
             greatest = u.comm.allreduce(self._greatest[u], op=MPI.MAX)
             if anywhere(u.comm, overshoot > NEGLIGIBLE_OVERSHOOT * greatest):
-                self._warned_of.add(u)
-                warn(
+                self._once.warn(
                     f"A step took {u.name()} beyond its bound everywhere. The excess is dropped, "
                     "so the total of this field and the unknowns that it exchanges with has "
-                    f"changed by {-amount:.3g}. Give a smaller dt or rtol."
+                    f"changed by {-amount:.3g}. Give a smaller dt or rtol.",
+                    ResolutionWarning,
+                    about=u,
                 )
 
     def _limit(self, solver: GroupSolver) -> None:

@@ -6,7 +6,7 @@ That error acts as a *false source* of the transported quantity u, as `divergenc
 import firedrake as fd
 from pyadjoint import no_annotations
 
-from .._common.notices import warn
+from .._common.notices import VelocityWarning, WarnOnce
 from .._common.parallel import value_range
 from .._forms.weak_form import WeakForm
 from .divergence import WeakDivergence
@@ -19,26 +19,26 @@ MAX_LOCAL_CHANGE = 0.05
 MIN_RELATIVE_RANGE = 0.02
 
 
-class DivergenceWarning:
+class DivergenceCheck:
     """Warns once for a problem. It is collective, and warns on all ranks."""
 
     def __init__(self, weak_form: WeakForm) -> None:
         self._weak_form = weak_form
         self._divergence = WeakDivergence(weak_form)
-        self._warned = False
+        self._once = WarnOnce()
 
     @no_annotations
     def check(self, u: fd.Function) -> None:
         """Warn if the divergence spoils `u`. Call it after a steady solve or at an output time."""
-        if self._warned or not self._divergence.is_suspect(u):
+        if self._once.has_warned() or not self._divergence.is_suspect(u):
             return
         conservative = self._weak_form.conservative
         if effect := self._effect_on_field(u) if conservative else self._effect_on_balance(u):
-            self._warned = True
-            warn(
+            self._once.warn(
                 f"The velocity a is not divergence-free on this mesh, so {effect}. "
                 f"{divergence_advice(self._weak_form)} "
-                "Ignore this if the flow has a real divergence."
+                "Ignore this if the flow has a real divergence.",
+                VelocityWarning,
             )
 
     def _effect_on_balance(self, u: fd.Function) -> str | None:

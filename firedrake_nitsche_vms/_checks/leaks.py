@@ -27,7 +27,7 @@ from .._boundary.colouring import Colouring
 from .._boundary.conditions import Piece
 from .._boundary.markers import Patch, union
 from .._common.changes import ChangeTracker
-from .._common.notices import warn
+from .._common.notices import BoundaryWarning, WarnOnce
 from .._common.parallel import anywhere, longest_extent, value_range
 from .._forms import terms
 from .._forms.weak_form import WeakForm
@@ -127,7 +127,7 @@ class LeakWarnings:
         self._weak_form, self._mesh = weak_form, weak_form.V.mesh()
         self._assemblers: dict[str, Any] = {}
         self._sampled_flows: dict[str, SampledFlow] = {}
-        self._warned: set[MarkedPart] = set()
+        self._once = WarnOnce()
 
     @no_annotations
     def check(self) -> None:
@@ -140,8 +140,7 @@ class LeakWarnings:
                 continue
             scales = scales or self._scales()
             if message := self._message(part.marker, part.piece, flow, scales):
-                warn(message)
-                self._warned.add(part)
+                self._once.warn(message, BoundaryWarning, about=part)
         self._changes.accept()
 
     @cached_property
@@ -176,7 +175,7 @@ class LeakWarnings:
     def _flows_by_part(self) -> Iterator[tuple[MarkedPart, FacetFlow]]:
         """Yield each part that may need a warning and has had none, with the flow across it."""
         for colour in self._colours:
-            unwarned = [part for part in colour if part not in self._warned]
+            unwarned = [part for part in colour if not self._once.has_warned(part)]
             if all(self._samples_show_no_flow(unwarned, wall) for wall in (False, True)):
                 continue
             by_vertex = self._integrals(self._facet_integrands, union(s.patch for s in colour))

@@ -21,7 +21,7 @@ from ufl.algorithms import extract_coefficients, extract_type
 from ufl.classes import Division, Expr, Zero
 
 from .._common.copies import StableConstant
-from .._common.notices import warn
+from .._common.notices import FormulationWarning, WarnOnce
 from .._common.parallel import value_range
 from .._forms.measures import total
 from .._forms.penalty_floor import at_value
@@ -38,7 +38,7 @@ RATE_RATIO = 3
 ROUND_OFF = 1e-8
 
 
-class SinkWarning:
+class SinkCheck:
     """Warns if a sink makes the unknown `u` negative. Each kind of warning is given once.
 
     Create it while `u` is the initial guess or the initial state, and call `check` after each solve
@@ -46,7 +46,7 @@ class SinkWarning:
     """
 
     def __init__(self, weak_form: WeakForm, u: fd.Function) -> None:
-        self._u = u
+        self._u, self._once = u, WarnOnce()
         #: `_peak` is the greatest value at any time so far, which lasts as the species runs out.
         least, self._peak = value_range(u.comm, u.dat.data_ro)
         starts_negative = not least >= -UNDERSHOOT_FRACTION * self._peak
@@ -58,15 +58,18 @@ class SinkWarning:
     @no_annotations
     def check(self) -> None:
         """Warn if a sink has made the present values of `u` negative."""
-        active = [check for check in self._checks if check.active]
+        active = [c for c in self._checks if c.active and not self._once.has_warned(c)]
         if not active:
             return
         least, greatest = value_range(self._u.comm, self._u.dat.data_ro)
         self._peak = max(self._peak, greatest)
         for check in active:
             if reason := check.reason(least, greatest, self._peak):
-                check.active = False
-                warn(f"{self._u.name()} has fallen to {least:.3g}, {reason}")
+                self._once.warn(
+                    f"{self._u.name()} has fallen to {least:.3g}, {reason}",
+                    FormulationWarning,
+                    about=check,
+                )
                 return
 
 

@@ -2,7 +2,7 @@
 
 - `changes` notices when the values behind a form have changed, and `copies` copies those values.
 - `errors` has the exceptions that the solvers tell apart, `log` has the logger, and `notices`
-  issues warnings that point at the line in the user's code.
+  has the categories of warnings, and issues each at the line in the user's code.
 - `parallel` makes all MPI ranks agree on a condition or a number.
 - `points` finds points in a mesh, and `point_values` evaluates expressions there.
 """

@@ -10,7 +10,7 @@ from ufl import classes
 from ufl.classes import Expr
 from ufl.core.base_form_operator import BaseFormOperator
 
-from .._common.notices import warn
+from .._common.notices import FormulationWarning, warn
 from .spaces import degree_of, space_of_component
 
 DERIVATIVES = (classes.Grad, classes.Div, classes.NablaGrad, classes.NablaDiv, classes.Curl)
@@ -30,7 +30,8 @@ def warn_of_lost_derivatives(name: str, expression: Expr) -> None:
                 warn(
                     f"{name} takes {order} derivatives of {label}, which has degree {degree}. They "
                     "are taken in each cell, so a term such as div(grad(c)) is zero. Use a higher "
-                    "degree, or project the gradient onto a continuous space first."
+                    "degree, or project the gradient onto a continuous space first.",
+                    FormulationWarning,
                 )
                 return
         elif isinstance(node, classes.Condition):  # a conditional's test is never differentiated

@@ -8,7 +8,7 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from .._common.log import event
-from .._common.notices import warn
+from .._common.notices import ResolutionWarning, warn
 from .._inputs.marker import marker_parts
 from .exchange import build, on_first_rank, read, require_simplices
 from .simplices import Simplices
@@ -88,7 +88,8 @@ def layered_mesh(
         warn(
             f"smooth=True left out {lost_curvature:.0%} of the walls' curvature, as their cells "
             "are too thin to bend. Start from a mesh without thin cells, or one that is finer "
-            "along the walls."
+            "along the walls.",
+            ResolutionWarning,
         )
     return layered
 

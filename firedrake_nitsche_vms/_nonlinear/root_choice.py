@@ -14,7 +14,7 @@ from contextlib import suppress
 
 from .._common.errors import FAILURES
 from .._common.log import logger
-from .._common.notices import warn
+from .._common.notices import FormulationWarning, warn
 from .._solvers import SolveInfo
 from .group import Group
 from .poles import Poles
@@ -68,6 +68,7 @@ def warn_if_crossed(poles: Poles) -> bool:
         warn(
             "A denominator in the data has changed its sign between the initial guess and the "
             "solution. Beyond a pole, such as u = −K in u / (K + u), a solution is not physical: "
-            "write K + abs(u), or start closer to the solution."
+            "write K + abs(u), or start closer to the solution.",
+            FormulationWarning,
         )
     return crossed

@@ -23,7 +23,7 @@ from .._backend.assembly import FunctionalAssembler
 from .._common.copies import StableConstant, assign, number_in
 from .._common.errors import FAILURES
 from .._common.log import logger
-from .._common.notices import warn
+from .._common.notices import SolverWarning, WarnOnce
 from .._common.parallel import anywhere, value_range
 from .._solvers import SolveInfo
 from .equation import Equation
@@ -45,11 +45,11 @@ class SiteGuard:
         self._coverages = {u: others for u, others in coverages.items() if others}
         #: The greatest value that each coverage has had at the start of a solve.
         self._peaks = {s: StableConstant(0.0) for others in coverages.values() for s in others}
-        self._has_warned = False
+        self._once = WarnOnce()
 
     def forget(self) -> None:
         """Make the next solve independent of all earlier ones."""
-        self._has_warned = False
+        self._once = WarnOnce()
         for peak in self._peaks.values():
             assign(peak, 0.0)
 
@@ -59,7 +59,7 @@ class SiteGuard:
         The argument of `solve` says whether it must start from the present values, and not from a
         prediction. If the second root is no better, keep the first one and warn.
         """
-        if not self._coverages or self._has_warned:
+        if not self._coverages or self._once.has_warned():
             return solve(False)
         group, layout = self._group, self._group.layout
         for s, peak in self._peaks.items():
@@ -81,10 +81,11 @@ class SiteGuard:
                 return second_info
         except FAILURES as error:
             logger.info("The solve from the higher guess failed: %s", error)
-        group.values, self._has_warned = first_root, True
-        warn(
+        group.values = first_root
+        self._once.warn(
             f"{names} is negative beside sites that are more than full. If it is a concentration, "
-            "this solution is not physical: take shorter steps, or start closer to the solution."
+            "this solution is not physical: take shorter steps, or start closer to the solution.",
+            SolverWarning,
         )
         return info
 

@@ -15,7 +15,7 @@ from ufl.classes import Expr, Zero
 from .._boundary.markers import Region
 from .._checks.divergence import WeakDivergence
 from .._checks.divergence_warning import divergence_advice
-from .._common.notices import warn
+from .._common.notices import ResolutionWarning, VelocityWarning, WarnOnce
 from .._forms.weak_form import WeakForm
 from .fluxes import interface_sides_in
 from .resolution import (
@@ -40,7 +40,7 @@ class FluxWarnings:
         self._phi: fd.Function | None = None
         self._walls: dict[Region, list[WallMismatch]] = {}
         self._divergence = WeakDivergence(weak_form)
-        self._warned: set[Region] = set()
+        self._once = WarnOnce()
 
     @no_annotations
     def check(self, phi: Expr, region: Region, flux: float = 0.0, advective: bool = False) -> None:
@@ -52,7 +52,7 @@ class FluxWarnings:
         if advective and boundaries.markers.covers(region, boundaries.everywhere):
             return  # the total flux through the whole boundary balances the sources on any mesh
         solution = _solution_in(self._weak_form.V, phi) if isinstance(phi, Expr) else None
-        if solution is None or region in self._warned:
+        if solution is None or self._once.has_warned(region):
             return
         self._phi = self._phi or fd.Function(self._weak_form.V)
         if region not in self._walls:
@@ -64,11 +64,10 @@ class FluxWarnings:
         integrals = WallIntegrals(*np.sum(measured, axis=0))
         scale = max(integrals.flux, abs(flux))
         name = repr(region[0] if len(region) == 1 else region)
-        message = self._thick_cells_message(name, integrals, scale)
-        message = message or self._false_source_message(phi, name, integrals, scale)
-        if message:
-            self._warned.add(region)
-            warn(message)
+        if message := self._thick_cells_message(name, integrals, scale):
+            self._once.warn(message, ResolutionWarning, about=region)
+        elif message := self._false_source_message(phi, name, integrals, scale):
+            self._once.warn(message, VelocityWarning, about=region)
 
     def _mismatches(self, region: Region, u: Expr, phi: fd.Function) -> Iterator[WallMismatch]:
         """Yield a measurement for each part of `region` whose flux depends on a boundary layer.

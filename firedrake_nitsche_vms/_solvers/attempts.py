@@ -7,7 +7,7 @@ from typing import Any
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-from .._common.notices import warn
+from .._common.notices import SolverWarning, warn
 from .matrices import MatrixView
 
 #: After this many iterations, the tolerance is tightened by the square of the iteration count.
@@ -59,7 +59,7 @@ class Attempt:
     def create(self, matrix: MatrixView, monitors: Mapping[str, Any] | None = None) -> PETSc.KSP:
         """Return a KSP that is set up for `matrix`. `monitors` are options like ksp_monitor."""
         if self.warning:
-            warn(self.warning)
+            warn(self.warning, SolverWarning)
         ksp = PETSc.KSP().create(matrix.matrix.comm)
         ksp.setOperators(matrix.matrix)
         matrix.attach_to(ksp.pc)

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .._common.notices import warn
+from .._common.notices import FormulationWarning, warn
 from .._common.parallel import anywhere, value_range
 from .matrices import TINY, MatrixView
 from .strategy import ADVECTIVE
@@ -87,7 +87,8 @@ class FloatingSubdomains:
             warn(
                 "A region is coupled so weakly to the rest that round-off decides the level of φ "
                 "in it, as for a conductor between insulators. Reduce the contrast in kappa, or "
-                "give the region a boundary condition of its own."
+                "give the region a boundary condition of its own.",
+                FormulationWarning,
             )
 
 

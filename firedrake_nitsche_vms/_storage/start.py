@@ -15,7 +15,7 @@ from ufl.classes import Expr
 from .._backend.assembly import FunctionalAssembler
 from .._common.changes import inputs
 from .._common.copies import Input, assign, copies_of, differ, number_in
-from .._common.notices import warn
+from .._common.notices import SolverWarning, warn
 from .._common.parallel import anywhere
 from .amount import State, Storage
 
@@ -201,5 +201,6 @@ class StepStart:
             warn(
                 "The solution of one step of the tape is used in the next, where a checkpoint "
                 "schedule can make the gradient wrong. Loop over tape.timestepper(iter(range(n))), "
-                "and call next(steps) first."
+                "and call next(steps) first.",
+                SolverWarning,
             )

@@ -18,7 +18,7 @@ import numpy as np
 
 from .._common.errors import FAILURES
 from .._common.log import logger
-from .._common.notices import warn
+from .._common.notices import SolverWarning, warn
 from . import bdf
 from .discontinuities import TimeSpan
 from .error_norm import ErrorNorm
@@ -122,7 +122,8 @@ class StepSizeController:
         warn(
             f"{MANY_STEPS} steps have covered only {fraction:.2g} of the way to the next output "
             f"time. They are limited by {limiting.u.name()}, whose "
-            f"greatest magnitude is {size:.2g}. If that is only round-off, give atol."
+            f"greatest magnitude is {size:.2g}. If that is only round-off, give atol.",
+            SolverWarning,
         )
 
     def _jump(self, span: TimeSpan) -> float:

@@ -17,7 +17,7 @@ from .._bounds import Corrections, Limiter
 from .._common.changes import ChangeTracker
 from .._common.copies import assign
 from .._common.log import event, logger
-from .._common.notices import warn
+from .._common.notices import SolverWarning, warn
 from .._forms.sources import is_nonlinear_in
 from .._nonlinear import Equations, Prediction, SolverOptions, Work
 from .._outputs.cumulative_budget import CumulativeBudget
@@ -191,7 +191,8 @@ class Stepper:
             self._dirichlet_changes = []
             warn(
                 "The Dirichlet data move, and this scheme does not end on its last stage, so the "
-                "fluxes through those walls will be wrong. Leave out scheme, or take RadauIIA."
+                "fluxes through those walls will be wrong. Leave out scheme, or take RadauIIA.",
+                SolverWarning,
             )
         return stages
 

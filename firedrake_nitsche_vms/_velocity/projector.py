@@ -15,7 +15,7 @@ from .._boundary.markers import Marker, Markers
 from .._common.changes import ChangeTracker
 from .._common.errors import InvalidDataError
 from .._common.log import event, logger
-from .._common.notices import warn
+from .._common.notices import VelocityWarning, WarnOnce
 from .._common.parallel import anywhere, value_range
 from .._inputs.coefficients import as_expression, flag
 from .alignment import Alignment
@@ -139,7 +139,7 @@ class SolenoidalProjector:
             self._moved = [ChangeTracker(m, fd.SpatialCoordinate(m)) for m in meshes]
             self._changes = ChangeTracker(self._source, self._velocity)
         self._result: fd.Function | None = None
-        self._has_warned = False
+        self._once = WarnOnce()
 
     def project(self) -> Any:
         """Project the velocity's present values. Every call updates and returns the same field."""
@@ -227,14 +227,14 @@ class SolenoidalProjector:
         self._system = system
         sums = np.array([energies.sum(), (greatest * speeds) ** 2 @ space.volumes])
         change, size = np.sqrt(comm.allreduce(sums))
-        if change > LARGE_CORRECTION * size and not self._has_warned:
-            self._has_warned = True
-            warn(
+        if change > LARGE_CORRECTION * size:
+            self._once.warn(
                 f"solenoidal has changed the velocity by about {min(change / size, 1):.0%}. Check "
                 "that walls lists no opening. A flow with wells or a changing density has a real "
                 "divergence: use it as it is. Otherwise the flow's own mesh is too coarse, as for "
                 "Darcy flow where a large jump in permeability cuts across the rows of cells. The "
-                "result is then divergence-free, but only as accurate as that flow."
+                "result is then divergence-free, but only as accurate as that flow.",
+                VelocityWarning,
             )
 
     def _find_regions(self, moving: np.ndarray) -> None:

@@ -11,7 +11,7 @@ from mesh_zoo import ZOO, whole_boundary
 from meshes import with_marker
 from support import backward_euler, distance
 
-from firedrake_nitsche_vms import NitscheProjector, NitscheVMSProblem
+from firedrake_nitsche_vms import NitscheProjector, NitscheVMSProblem, NitscheVMSWarning
 
 
 @pytest.fixture(scope="module")
@@ -234,7 +234,7 @@ def test_round_off_does_not_warn(square, V, scale):
         warnings.simplefilter("always")
         for a in (cell, fd.as_vector([fd.sin(2 * pi * fd.Constant(1)), 0])):
             NitscheVMSProblem(V, scale * a, scale * 1e-3, dirichlet={3: 1}).solve()
-    assert not [warning for warning in record if warning.category is UserWarning]
+    assert not [warning for warning in record if issubclass(warning.category, NitscheVMSWarning)]
 
 
 def test_axis_whose_radius_is_round_off_is_no_inlet():

@@ -12,7 +12,7 @@ from firedrake.petsc import PETSc
 from pytest_mpi import parallel_assert
 from support import count, distance, resident, slope
 
-from firedrake_nitsche_vms import NitscheVMSProblem
+from firedrake_nitsche_vms import NitscheVMSProblem, NitscheVMSWarning
 
 
 class Wave:
@@ -139,7 +139,7 @@ def test_inflow_that_begins_later_warns(V):
     problem = NitscheVMSProblem(V, (fd.sin(2 * np.pi * t), 0), 1e-3, dirichlet={1: 300})
     with pytest.warns(UserWarning, match="marker 2") as record:
         list(problem.evolve(u, t, 0.1, end=1))
-    assert len([warning for warning in record if warning.category is UserWarning]) == 1
+    assert sum(issubclass(warning.category, NitscheVMSWarning) for warning in record) == 1
 
 
 def test_restart_from_a_checkpoint(V, tmp_path):

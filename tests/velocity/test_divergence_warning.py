@@ -6,7 +6,13 @@ import firedrake as fd
 import pytest
 from firedrake import dot, dx, grad
 
-from firedrake_nitsche_vms import GlobalEquation, NitscheVMSProblem, NitscheVMSSystem, solenoidal
+from firedrake_nitsche_vms import (
+    GlobalEquation,
+    NitscheVMSProblem,
+    NitscheVMSSystem,
+    NitscheVMSWarning,
+    solenoidal,
+)
 
 SIDES = (3, 4)
 
@@ -30,7 +36,7 @@ def warnings_of(a, V, f=0.0, feed=1.0, **options):
         warnings.simplefilter("always", UserWarning)
         problem.solve()
         problem.solve()
-    return [str(each.message) for each in caught if each.category is UserWarning]
+    return [str(each.message) for each in caught if issubclass(each.category, NitscheVMSWarning)]
 
 
 @pytest.fixture(scope="module")
