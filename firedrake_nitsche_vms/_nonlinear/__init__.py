@@ -10,7 +10,8 @@ Nothing in this folder knows the terms of the equations, or whether they belong 
   unknown numbers, that matrix is `bordered`, and is solved by `elimination`.
 - `strategies` lists the nonlinear methods in the order in which they are tried. All of them end in
   `newton`. `branch`, `sites` and `poles` keep Newton's method away from roots that are not
-  physical, and `root_choice` decides between the roots on the two sides of a pole.
+  physical, and `root_choice` decides between the roots on the two sides of a pole. `removable`
+  tells which quotients have none.
 - `simplified_newton` comes first in time steps, where a good guess and an old Jacobian are at hand.
 - `tape` records a solve for `firedrake.adjoint`, and `work` counts assemblies and factorisations.
 """

@@ -22,6 +22,7 @@ from .._backend.assembly import FunctionalAssembler, assembler_for
 from .._common.parallel import anywhere
 from .equation import Equation
 from .group import Group
+from .removable import is_removable
 
 #: A step is halved this often at the nodes near a crossing, and then as often at all nodes.
 HALVINGS = 30
@@ -106,8 +107,14 @@ def _sign_conditions(unknowns: Sequence[fd.Function], node: Expr, *below: list[E
         condition, (own, if_true, if_false) = node.ufl_operands[0], below
         tests = own + [ufl.And(condition, test) for test in if_true]
         return tests + [ufl.And(ufl.Not(condition), test) for test in if_false]
-    dependent = [d for d in _divisors(node) if set(unknowns) & set(extract_coefficients(d))]
-    return list(dict.fromkeys(chain(*below, (divisor < 0 for divisor in dependent))))
+    poles = [divisor for divisor in _divisors(node) if _may_be_a_pole(node, divisor, unknowns)]
+    return list(dict.fromkeys(chain(*below, (divisor < 0 for divisor in poles))))
+
+
+def _may_be_a_pole(node: Expr, divisor: Expr, unknowns: Sequence[fd.Function]) -> bool:
+    """Return whether an unknown may make `node` infinite, by taking `divisor` through zero."""
+    functions = set(extract_coefficients(divisor))
+    return any(u in functions and not is_removable(node, divisor, u) for u in unknowns)
 
 
 def _divisors(node: Expr) -> Iterator[Expr]:

@@ -126,10 +126,10 @@ def test_wild_iterate_does_not_loosen_the_tolerance():
 
 def test_denominator_that_must_change_its_sign_does_so_with_one_warning():
     u, supply = fd.Function(line()), fd.Constant(5)
-    tank = NitscheVMSProblem(line(), 0, 1, supply - u + fd.sin(u - 1) / (u - 1))
+    tank = NitscheVMSProblem(line(), 0, 1, supply - u - 1e-3 / (u - 1))
     with pytest.warns(UserWarning, match="denominator in the data has changed its sign"):
         tank.solve(u)
-    assert u.dat.data_ro == pytest.approx(brentq(lambda x: 5 - x + np.sinc((x - 1) / np.pi), 2, 9))
+    assert u.dat.data_ro == pytest.approx(brentq(lambda x: 5 - x - 1e-3 / (x - 1), 2, 9))
     supply.assign(-1)
     assert tank.solve(u).dat.data_ro.max() < 0
 
