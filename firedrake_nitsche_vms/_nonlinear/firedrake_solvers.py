@@ -36,11 +36,13 @@ MAX_RESIDUAL_GROWTH = 1e6
 #: starts at the solution, where the residual cannot fall any further.
 SNES_DEFAULTS = {
     "snes_type": "newtonls",
-    "snes_linesearch_type": "bt",
     "snes_rtol": 1e-10,
     "snes_stol": 1e-10,
     "snes_divergence_tolerance": 1e300,
 }
+#: The types of SNES whose line search is by default backtracking. That needs the Jacobian's action
+#: on a Newton step, which other types, such as quasi-Newton, do not have.
+BACKTRACKING_TYPES = ("newtonls", "vinewtonrsls", "vinewtonssls")
 
 
 class MixedForm:
@@ -180,6 +182,8 @@ def nonlinear_solver(group: Group, mixed: MixedForm) -> FiredrakeSolver:
     """Return a ``NonlinearVariationalSolver`` with the user's options and our defaults."""
     options = group.options
     defaults = {"snes_type": "ksponly"} if group.is_linear else SNES_DEFAULTS
+    if not group.is_linear and options.value("snes_type", "newtonls") in BACKTRACKING_TYPES:
+        defaults = defaults | {"snes_linesearch_type": "bt"}
     given = mixed.with_default_linear_solver(options.algorithm) | options.monitors
     problem = fd.NonlinearVariationalProblem(mixed.form, mixed.function)
     matrix_form = expand_derivatives(problem.J) if group.is_linear else None

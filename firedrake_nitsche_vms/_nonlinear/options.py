@@ -51,10 +51,7 @@ class SolverOptions:
     @property
     def is_matrix_free(self) -> bool:
         """Whether the user has asked that no matrix be assembled."""
-        mat_type = self.prefixed_options.get(
-            f"{self.prefix}mat_type", self.algorithm.get("mat_type")
-        )
-        return mat_type == "matfree"
+        return self.value("mat_type") == "matfree"
 
     @property
     def asks_for_snes(self) -> bool:
@@ -69,6 +66,10 @@ class SolverOptions:
     def linear_monitors(self) -> dict[str, Any]:
         """The monitors for the linear solves within our own Newton's method."""
         return {key: value for key, value in self.monitors.items() if not key.startswith("snes_")}
+
+    def value(self, name: str, default: Any = None) -> Any:
+        """Return the user's value of an option. One under the prefix wins, as in Firedrake."""
+        return self.prefixed_options.get(f"{self.prefix}{name}", self.algorithm.get(name, default))
 
     def prints(self, name: str) -> bool:
         """Return whether the user has given the monitor `name`, or one that begins with it."""

@@ -134,6 +134,22 @@ def test_denominator_that_must_change_its_sign_does_so_with_one_warning():
     assert tank.solve(u).dat.data_ro.max() < 0
 
 
+@pytest.mark.parametrize("kind", ["qn", "newtontr", "prefixed qn"])
+def test_other_types_of_snes_are_not_given_backtracking(kind):
+    u, options = fd.Function(line()), fd.PETSc.Options()
+    tank = NitscheVMSProblem(line(), 0, fd.Constant(1e-3), 10 - u - u**3)
+    options["tank_snes_type"] = "qn"
+    try:
+        if kind == "prefixed qn":
+            tank.solve(u.assign(1.5), options_prefix="tank_")
+        else:
+            tank.solve(u.assign(1.5), solver_parameters={"snes_type": kind})
+    finally:
+        del options["tank_snes_type"]
+    assert tank.last_solve.solver in kind
+    assert u.dat.data_ro == pytest.approx(2)
+
+
 def test_root_beyond_a_pole_warns_with_the_newton_method_of_petsc_too():
     V, K = line(200, 1), 1e-3
     u = fd.Function(V).assign(1)
