@@ -2,7 +2,7 @@
 
 If an upgrade breaks one of these, a test in `tests/backend` or `tests/project` fails.
 
-- `version` checks Firedrake's version, and `compiler` keeps GCC 15 from miscompiling kernels.
+- `version` checks that this Firedrake will do, and `compiler` keeps GCC 15 from miscompiling.
 - `assembly` repeats an assembly quickly, and `real_space` lets it use a number of another mesh.
 - `evaluation` evaluates UFL with NumPy, and `expressions` rebuilds the nodes of an expression.
 - `halos` marks an array as written, and `meshes` reads the topology of a mesh.

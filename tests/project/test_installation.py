@@ -37,6 +37,17 @@ def test_old_firedrake_is_named(monkeypatch, version):
         _version.require_recent_firedrake()
 
 
+def test_complex_build_is_named():
+    with pytest.raises(ImportError, match="needs a real build"):
+        _version.require_real_numbers(complex)
+
+
+@pytest.mark.parametrize("name", ["pyop2.gone:load", "pyop2.compilation:Compiler.gone"])
+def test_missing_part_of_pyop2_is_named(name):
+    with pytest.raises(ImportError, match=r"calls pyop2\..*gone.*built on PyOP2"):
+        _version.require_pyop2([name])
+
+
 def test_installer_stops_at_a_space_or_an_old_python(tmp_path):
     old = tmp_path / "python3"
     old.write_text("#!/bin/sh\necho Python 3.9.2\n")
