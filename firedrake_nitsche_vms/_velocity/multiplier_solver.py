@@ -12,7 +12,7 @@ the iterations would grow quickly as the layers get thinner.
 from typing import Any
 
 import numpy as np
-from firedrake.petsc import PETSc
+from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 from petsctools import OptionsManager
 
 from .hdiv import HdivSpace
@@ -30,6 +30,8 @@ CHOLESKY_OPTIONS: dict[str, Any] = {
 }
 #: In three dimensions each facet has three consecutive multipliers. MUMPS orders them as one.
 BLOCK_CHOLESKY_OPTIONS = CHOLESKY_OPTIONS | {"mat_mumps_icntl_15": -3}
+#: For a PETSc without MUMPS. The other packages that Firedrake accepts all have a parallel LU.
+LU_OPTIONS = {"ksp_type": "preonly", "pc_type": "lu"}
 TWO_LEVEL_OPTIONS = {
     "ksp_type": "cg",
     "ksp_rtol": 1e-7,
@@ -44,7 +46,6 @@ TWO_LEVEL_OPTIONS = {
         "sub_pc_factor_mat_ordering_type": "nd",
         "sub_pc_factor_zeropivot": 0.0,  # the pivots of a stack span many orders of magnitude
     },
-    "mg_coarse": CHOLESKY_OPTIONS,
 }
 
 
@@ -53,14 +54,14 @@ def multiplier_solver(matrix: PETSc.Mat, space: HdivSpace, sides: np.ndarray) ->
     _fill_empty_rows(matrix)
     solver = PETSc.KSP().create(comm=space.comm)
     solver.setOperators(matrix)
-    if space.mesh.topological_dimension < 3:
-        parameters = CHOLESKY_OPTIONS
+    is_3d = space.mesh.topological_dimension == 3
+    is_iterative = is_3d and matrix.getSize()[0] > MAX_DIRECT_SIZE
+    if is_iterative:
+        parameters = TWO_LEVEL_OPTIONS | {"mg_coarse": _direct_options(in_blocks=False)}
     else:
-        parameters = (
-            BLOCK_CHOLESKY_OPTIONS if matrix.getSize()[0] <= MAX_DIRECT_SIZE else TWO_LEVEL_OPTIONS
-        )
+        parameters = _direct_options(in_blocks=is_3d)
     options = OptionsManager(parameters, "solenoidal_")
-    if parameters is TWO_LEVEL_OPTIONS:
+    if is_iterative:
         # The levels copy the solver's prefix when they are created, and need it for their options.
         solver.setOptionsPrefix(options.options_prefix)
         _add_coarse_level(solver.pc, _prolongation(space, sides))
@@ -70,6 +71,13 @@ def multiplier_solver(matrix: PETSc.Mat, space: HdivSpace, sides: np.ndarray) ->
         solver.setUp()
         solver.pc.setUpOnBlocks()
     return solver
+
+
+def _direct_options(in_blocks: bool) -> dict[str, Any]:
+    """Return the options for a factorisation by the package that Firedrake has chosen."""
+    if DEFAULT_DIRECT_SOLVER != "mumps":
+        return LU_OPTIONS | {"pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER}
+    return BLOCK_CHOLESKY_OPTIONS if in_blocks else CHOLESKY_OPTIONS
 
 
 def _add_coarse_level(preconditioner: PETSc.PC, prolongation: PETSc.Mat) -> None:

@@ -176,6 +176,17 @@ def test_iterative_solver_copes_with_very_thin_tetrahedra(monkeypatch, caplog):
     assert 1 < max(iterations) < 200  # a smoother that ignores the stacks of cells needs over 500
 
 
+@pytest.mark.skipif(not fd.PETSc.Sys.hasExternalPackage("superlu_dist"), reason="no SuperLU_DIST")
+def test_another_direct_solver_than_mumps(monkeypatch):
+    module = "firedrake_nitsche_vms._velocity.multiplier_solver"
+    monkeypatch.setattr(f"{module}.DEFAULT_DIRECT_SOLVER", "superlu_dist")
+    monkeypatch.setattr(f"{module}.CHOLESKY_OPTIONS", {"pc_type": "must not be used"})
+    monkeypatch.setattr(f"{module}.BLOCK_CHOLESKY_OPTIONS", {"pc_type": "must not be used"})
+    iterated, factorised = iterated_and_factorised(monkeypatch, 1e-7)
+    assert divergence(factorised) < 1e-9
+    assert distance(iterated, factorised) < 1e-8
+
+
 def test_interval_keeps_its_inflow():
     mesh = fd.UnitIntervalMesh(5)
     a = solenoidal(-2 - fd.SpatialCoordinate(mesh)[0] / 10, layered_mesh(mesh, 1, 1e-3))
