@@ -18,6 +18,7 @@ from ._bounds import (
     solve_within_bounds,
 )
 from ._checks.uniqueness import require_unique_fields, require_unique_solution, undetermined_numbers
+from ._common.changes import mark_as_written
 from ._common.errors import NotFiniteError, NotUniqueError
 from ._common.log import logger
 from ._discretisation import AnyDiscretisation, Discretisation
@@ -39,6 +40,7 @@ class SteadySolver:
         data = [entry.value for discretisation in fields.values() for entry in discretisation.data]
         for u, discretisation in fields.items():
             checked_unknown("u", u, discretisation.V, data)
+        self._users_data = [*fields, *data]
         self._solution_checks = [
             discretisation.solution_checks(u, fields) for u, discretisation in fields.items()
         ]
@@ -61,6 +63,7 @@ class SteadySolver:
         for discretisation in self.fields.values():
             discretisation.require_fixed_penalty(self.fields)
         self._require_differentiable(any(limits.values()))
+        mark_as_written(*self._users_data)
         equations = self._equations_for(options)
         start, solution = equations.values, None
         try:

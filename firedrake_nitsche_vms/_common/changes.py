@@ -30,8 +30,10 @@ def mark_as_written(*objects: Expr | Form) -> None:
 
     PyOP2 does not notice a write through an array that the user has kept, as in
     ``values = f.dat.data`` followed later by ``values[:] = 1``. Call this on all ranks, for data
-    that no `ChangeTracker` follows.
+    that the user may have written since we last had control.
     """
+    if MPI.COMM_WORLD.size == 1:
+        return
     meshes = [mesh for o in objects for mesh in extract_domains(o)]
     for dat in _dats([*inputs(*objects), *(mesh.coordinates for mesh in meshes)]):
         expire_halo(dat)

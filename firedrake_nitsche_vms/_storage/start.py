@@ -13,7 +13,7 @@ from pyadjoint import annotate_tape, get_working_tape
 from ufl.classes import Expr
 
 from .._backend.assembly import FunctionalAssembler
-from .._common.changes import inputs
+from .._common.changes import inputs, mark_as_written
 from .._common.copies import Input, assign, copies_of, differ, number_in
 from .._common.notices import SolverWarning, warn
 from .._common.parallel import anywhere
@@ -118,6 +118,7 @@ class StepStart:
         The other is the data of a capacity that was zero everywhere at the call, since the user
         had evidently not yet given them their values.
         """
+        mark_as_written(*self.state, *self._all_inputs)
         if self.t in self.state and number_in(self.t) != self._time_of_reset:
             self.copy([self.t])
         if not self.data_changed():

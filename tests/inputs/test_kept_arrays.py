@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from pytest_mpi import parallel_assert
-from support import nodes
+from support import line, nodes
 
 from firedrake_nitsche_vms import NitscheProjector, NitscheVMSProblem, point_source
 from firedrake_nitsche_vms.plotting import plot_profile
@@ -41,3 +41,22 @@ def test_halos_are_updated_after_a_write_through_a_kept_array():
         parallel_assert(np.allclose(density, (x == 0) * slope * (1 + slope * y)))
         kept[2][:] = slope * y
         parallel_assert(np.allclose(projector.project(phi).dat.data_ro, slope * y))
+
+
+@pytest.mark.parallel(2)
+def test_unknown_that_is_set_through_a_kept_array():
+    V = line()
+    u, capacity, x = fd.Function(V), fd.Function(V), nodes(V)[:, 0]
+    kept_u, kept_capacity = u.dat.data, capacity.dat.data
+    tank = NitscheVMSProblem(V, 0, 1, 3)
+    rod = NitscheVMSProblem(V, 0, 1, dirichlet={1: 0, 2: 1})
+    for start in (1.0, 5.0, 5.0):
+        fd.assemble(capacity * u * fd.dx)  # after which PyOP2 takes the halos to be up to date
+        kept_u[:], kept_capacity[:] = start, start
+        steps = tank.evolve(u, fd.Constant(0), 0.5, end=1, capacity=capacity, budget=True)
+        list(steps)
+        parallel_assert(np.isclose(steps.budget.stored, 3))
+        parallel_assert(np.allclose(u.dat.data_ro, start + 3 / start))
+        fd.assemble(capacity * u * fd.dx)
+        kept_u[:] = start
+        parallel_assert(np.allclose(rod.solve(u).dat.data_ro, x))
