@@ -7,8 +7,8 @@ import numpy as np
 from mpi4py import MPI
 from pyop2 import op2
 from tsfc.ufl_utils import extract_firedrake_constants
-from ufl.algorithms import extract_coefficients
-from ufl.classes import Expr, Form
+from ufl.algorithms import extract_coefficients, extract_type
+from ufl.classes import Expr, ExternalOperator, Form
 from ufl.domain import extract_domains
 
 from .._backend.halos import expire_halo
@@ -44,6 +44,9 @@ class ChangeTracker:
 
     It compares the values themselves, because PyOP2's version numbers miss a write through an array
     that the user has kept. For the same reason it expires the halos of what has changed.
+
+    An external operator runs the user's own code, which may read anything. So whatever contains
+    one always counts as changed.
     """
 
     def __init__(self, mesh: fd.MeshGeometry, *objects: Expr | Form) -> None:
@@ -59,6 +62,7 @@ class ChangeTracker:
         self._arrays = [dat.data_ro for dat in self._dats]
         self._seen: list[bytes | None] = [None] * len(self._dats)
         self._accepted = False
+        self._has_hidden_inputs = any(extract_type(o, ExternalOperator) for o in objects)
 
     def changed(self) -> bool:
         """Return whether anything differs, on any rank, from what was last accepted."""
@@ -78,7 +82,7 @@ class ChangeTracker:
 
     def accept(self) -> None:
         """Record that whatever depends on the values last seen by `changed` is up to date."""
-        self._accepted = True
+        self._accepted = not self._has_hidden_inputs
 
 
 def _dats(items: list[fd.Function | fd.Constant]) -> list[op2.Dat | op2.Global]:

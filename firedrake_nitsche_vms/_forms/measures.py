@@ -14,8 +14,13 @@ from numbers import Integral
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_arguments
-from ufl.classes import Expr, Form, MultiIndex, Zero
+from ufl.algorithms import (
+    estimate_total_polynomial_degree,
+    expand_derivatives,
+    extract_arguments,
+    extract_type,
+)
+from ufl.classes import Expr, ExternalOperator, Form, MultiIndex, Zero
 from ufl.core.base_form_operator import BaseFormOperator
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.domain import extract_domains
@@ -238,4 +243,8 @@ def measures_for(
 def polynomial_degree(expression: Expr) -> int:
     """Return UFL's estimate of the degree of `expression`."""
     lowered = expand_derivatives(without_overflow_guards(expression))
+    # UFL has no rule for an external operator, whose result is a Function in its space.
+    if operators := extract_type(lowered, ExternalOperator):
+        results = {each: ufl.Coefficient(each.ufl_function_space()) for each in operators}
+        lowered = ufl.replace(lowered, results)
     return int(np.max(estimate_total_polynomial_degree(lowered)))
