@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from pyadjoint import annotate_tape, get_working_tape
+from pyadjoint import annotate_tape, get_working_tape, stop_annotating
 from ufl.classes import Expr
 
 from .._backend.assembly import FunctionalAssembler
@@ -103,7 +103,10 @@ class StepStart:
                 changed = [i for i in known if anywhere(self.comm, differ(i, step.state[i]))]
                 resumed |= {item: step.state[item] for item in changed}
         for item, copy in self.state.items():
-            assign(copy, resumed.get(item, item))
+            # Each step copies the unknowns again. A copy on the tape here would look to
+            # `_prepare_for_checkpointing` like the user's own use of an earlier solution.
+            with stop_annotating() if item in set(self.unknowns) else nullcontext():
+                assign(copy, resumed.get(item, item))
 
     def copy(self, items: Iterable[Input]) -> None:
         """Copy the present values of these items."""

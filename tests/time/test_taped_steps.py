@@ -80,6 +80,17 @@ def test_checkpoint_schedule():
     check(J, f)
 
 
+def test_one_call_in_each_step_of_a_checkpoint_schedule_is_right_and_does_not_warn():
+    tape = get_working_tape()
+    tape.enable_checkpointing(Revolve(4, 2))
+    f, u, t = fd.Function(line()).assign(1.0), fd.Function(line()), fd.Constant(0)
+    problem, J = NitscheVMSProblem(line(), 0, 1 + u**2, f, dirichlet={1: 0}), 0
+    for step in tape.timestepper(iter(range(4))):
+        list(problem.evolve(u, t, 0.25, end=(step + 1) / 4))
+        J += fd.assemble(u**2 * fd.dx)
+    check(J, f)
+
+
 def test_loop_that_a_checkpoint_schedule_gets_wrong_warns():
     get_working_tape().enable_checkpointing(Revolve(5, 2))
     u = fd.Function(line())
