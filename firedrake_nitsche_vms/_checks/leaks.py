@@ -21,7 +21,7 @@ import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
 from pyadjoint import no_annotations
-from ufl.classes import Expr
+from ufl.classes import Expr, Zero
 
 from .._boundary.colouring import Colouring
 from .._boundary.conditions import Piece
@@ -95,17 +95,30 @@ class FacetFlow:
         grazing = inflow < LEAK_FRACTION**2 * self.speed[entering].sum()
         return self.is_inflow(scales) and bool(both_ways or grazing)
 
+    def is_opening(self, scales: Scales) -> bool:
+        """Return whether the part as a whole carries a real flow, in one direction or in both.
+
+        That is so if the flow is too large for a wall, or if most of it crosses steeply. The inflow
+        alone cannot tell: where the flow in an opening turns round, it is as slow as a leak.
+        """
+        crossing = (self.inflow + self.outflow).sum()
+        return self.is_through_flow(scales) or self._steep_flow(scales) > crossing / 2
+
     def is_through_flow(self, scales: Scales) -> bool:
         """Return whether the flow through a wall is too large for a discretisation error.
 
         On a polygon, inflow and outflow nearly cancel around each vertex. So this counts the net
         flow, either of the whole part or of the vertices where the flow crosses steeply.
         """
-        net = self.outflow - self.inflow
-        steep = abs(net) > LEAK_FRACTION * np.maximum(self.speed, scales.speed * self.area)
-        rate = max(abs(net.sum()), abs(net[steep]).sum())
+        rate = max(abs((self.outflow - self.inflow).sum()), self._steep_flow(scales))
         least_speed = THROUGH_FLOW_FRACTION * scales.speed + ROUND_OFF * scales.diffusion
         return bool(rate > least_speed * scales.section)
+
+    def _steep_flow(self, scales: Scales) -> float:
+        """Return the sum of |net flow| over the vertices where that is fast and steep."""
+        net = abs(self.outflow - self.inflow)
+        steep = net > LEAK_FRACTION * np.maximum(self.speed, scales.speed * self.area)
+        return float(net[steep].sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +141,9 @@ class LeakWarnings:
         self._assemblers: dict[str, Any] = {}
         self._sampled_flows: dict[str, SampledFlow] = {}
         self._once = WarnOnce()
+        #: The parts with Neumann or Robin data that have once carried a real flow. They stay
+        #: openings when that flow dies down or reverses.
+        self._openings: set[MarkedPart] = set()
 
     @no_annotations
     def check(self) -> None:
@@ -139,7 +155,10 @@ class LeakWarnings:
             if not flow.exceeds_round_off(part.piece.wall):
                 continue
             scales = scales or self._scales()
-            if message := self._message(part.marker, part.piece, flow, scales):
+            has_data = part.piece.condition.kind != "unlisted"
+            if has_data and not part.piece.wall and flow.is_opening(scales):
+                self._openings.add(part)
+            elif message := self._message(part.marker, part.piece, flow, scales):
                 self._once.warn(message, BoundaryWarning, about=part)
         self._changes.accept()
 
@@ -164,10 +183,13 @@ class LeakWarnings:
 
     def _parts_to_check(self) -> Iterator[MarkedPart]:
         for piece in self._weak_form.boundaries.pieces:
-            # Flow is expected at an outlet and at a Dirichlet boundary that is not a wall. In
+            # Flow is expected at an outlet and at a Dirichlet boundary that is not a wall. So it
+            # is for robin=(0, value), which says nothing but what the fluid brings in. In
             # conservative form, drift against a closed wall is expected too.
+            is_feed = piece.condition.kind == "robin" and isinstance(piece.condition.transfer, Zero)
+            is_open = (piece.dirichlet or is_feed) and not piece.wall
             drift_is_expected = piece.wall and self._weak_form.conservative and not piece.dirichlet
-            if piece.outlet or drift_is_expected or (piece.dirichlet and not piece.wall):
+            if piece.outlet or drift_is_expected or is_open:
                 continue
             patches = self._weak_form.boundaries.markers.by_id(piece.patch)
             yield from (MarkedPart(marker, patch, piece) for marker, patch in patches.items())
@@ -176,6 +198,7 @@ class LeakWarnings:
         """Yield each part that may need a warning and has had none, with the flow across it."""
         for colour in self._colours:
             unwarned = [part for part in colour if not self._once.has_warned(part)]
+            unwarned = [part for part in unwarned if part not in self._openings]
             if all(self._samples_show_no_flow(unwarned, wall) for wall in (False, True)):
                 continue
             by_vertex = self._integrals(self._facet_integrands, union(s.patch for s in colour))
@@ -207,7 +230,8 @@ class LeakWarnings:
                 )
             return (
                 f"The flow crosses {where}, although it is in walls {rates}. Take an inlet or an "
-                "outlet out of walls. For drift against a closed wall, write conservative=True."
+                "outlet out of walls. For drift against a closed wall, write conservative=True. "
+                "If neither applies, the velocity is inaccurate at this wall."
             )
         write = "Give them a marker m, and write" if marker is None else "Write"
         advice = f"{write} walls={name} for a wall, or outlets={name} for an outlet with backflow"
@@ -220,7 +244,7 @@ class LeakWarnings:
             value = "the ambient value" if piece.condition.kind == "robin" else "φ = 0"
             return (
                 f"Fluid with {value} seems to leak in through {where}, in {piece.condition.name} "
-                f"{rates}. {advice}; the data stay as they are."
+                f"{rates}. {advice}; the data stay as they are. Ignore this for a real inlet."
             )
         return None
 

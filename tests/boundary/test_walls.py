@@ -207,6 +207,33 @@ def test_leaks_warn(channel, options, message):
         problem.solve()
 
 
+@pytest.mark.parametrize("data", [{"robin": {1: (1, 280)}}, {"neumann": {1: 0}}])
+def test_opening_whose_flow_goes_both_ways_is_no_leak(square, V, data):
+    """The profile is that of a pulsating flow, whose core lags behind the fluid at the wall."""
+    y, phase, u = fd.SpatialCoordinate(square)[1], fd.Constant(0), fd.Function(V)
+    a = (y * (1 - y) * fd.cos(phase - 6 * y * (1 - y)), 0)
+    for value in np.random.default_rng(0).uniform(0, 2 * np.pi, 40):
+        phase.assign(value)
+        problem = NitscheVMSProblem(V, a, 0.1, dirichlet={2: 300}, walls=(3, 4), **data)
+        problem.residual(u, fd.TestFunction(V))
+
+
+def test_small_opening_stays_one_when_its_flow_dies_down(square, V):
+    (x, y), size, u = fd.SpatialCoordinate(square), fd.Constant(1), fd.Function(V)
+    a = (4 * y * (1 - y), size * (1 - y) * fd.sin(2 * np.pi * x))
+
+    def problem(transfer):
+        return NitscheVMSProblem(V, a, 0.1, dirichlet={1: 0}, robin={3: (transfer, 1)}, walls=4)
+
+    tidal = problem(1)
+    for value in (1, 0.01):
+        size.assign(value)
+        tidal.residual(u, fd.TestFunction(V))
+    problem(0).residual(u, fd.TestFunction(V))  # without a transfer, it can only be an opening
+    with pytest.warns(UserWarning, match="seems to leak"):
+        problem(1).residual(u, fd.TestFunction(V))
+
+
 @pytest.mark.parametrize("marker", [1, 2])
 def test_large_flow_through_a_wall_warns(channel, marker):
     problem = NitscheVMSProblem(*channel, 1e-2, dirichlet={1: 300}, walls=(marker, 3, 4))
