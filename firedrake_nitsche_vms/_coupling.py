@@ -10,7 +10,8 @@ What one unknown loses, another must gain. So a system makes these changes:
 - In boundary data, the root of an unknown *number*, in the "R" space, is extended below zero.
 
 The `kinetics` are normally *lumped*: their quadrature points are the nodes of the element. This
-module warns if the same reaction seems to be lumped in one equation and not in another.
+module warns if the same reaction seems to be lumped in one equation and not in another, and
+if Dirichlet data draw on a wall.
 """
 
 from collections.abc import Mapping, Sequence, Set
@@ -24,7 +25,7 @@ from ufl.classes import Coefficient, Expr, Form, Product, SpatialCoordinate, Sum
 
 from ._boundary.interfaces import Interface, require_shared
 from ._common.changes import inputs
-from ._common.notices import FormulationWarning, warn
+from ._common.notices import BoundaryWarning, FormulationWarning, warn
 from ._discretisation import Discretisation
 from ._forms.interface_terms import InterfaceSide, interface_sides
 from ._forms.lumping import LUMPING_SCHEME, is_lumped_exactly, is_nonlinear
@@ -48,6 +49,7 @@ def coupled(
     measures = _common_measures(discretisations)
     measures |= _wall_measures(measures)
     _warn_if_reaction_quadrature_differs(discretisations, measures)
+    _warn_if_dirichlet_data_draw_on_a_wall(discretisations)
     return {
         u: discretisation.in_system(measures[u], sides[u], _damkohler(u, discretisations), numbers)
         for u, discretisation in discretisations.items()
@@ -175,6 +177,42 @@ def _warn_if_reaction_quadrature_differs(
                 FormulationWarning,
             )
             return
+
+
+def _warn_if_dirichlet_data_draw_on_a_wall(discretisations: Discretisations) -> None:
+    """Warn if a bulk's Dirichlet data depend on an unknown of its wall.
+
+    No expression gives the flux that such data draw, so the wall's equation cannot lose it.
+    """
+    for u, s in permutations(discretisations, 2):
+        if not is_wall_of(discretisations[s].V.mesh(), discretisations[u].V.mesh()):
+            continue
+        for condition in discretisations[u].weak_form.boundaries.dirichlet:
+            if s in set(inputs(condition.value)) and not _is_another_quantity(
+                s, u, discretisations
+            ):
+                warn(
+                    f"{condition.name} of {u.name()} depends on the wall's unknown {s.name()}, but "
+                    "the wall does not lose what the bulk gains there. To conserve the total, "
+                    "write the exchange as robin={m: (k, value)} with a large k, and give the wall "
+                    f"the source k * ({u.name()} - value). Ignore this if they exchange nothing.",
+                    BoundaryWarning,
+                )
+
+
+def _is_another_quantity(s: fd.Function, u: fd.Function, discretisations: Discretisations) -> bool:
+    """Return whether the wall's unknown `s` is in a balance with another field, and not with `u`.
+
+    An example is the temperature of a wall, which sets the solubility of `u` there.
+    """
+    if u in set(inputs(*discretisations[s].weak_form.exchange_terms())):
+        return False
+    return any(
+        s in set(inputs(*condition.data))
+        for v, discretisation in discretisations.items()
+        for condition in discretisation.weak_form.boundaries.conditions
+        if v is not u and v is not s and condition.kind != "dirichlet"
+    )
 
 
 def _damkohler(u: fd.Function, discretisations: Discretisations) -> Expr | None:

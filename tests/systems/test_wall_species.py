@@ -7,7 +7,13 @@ from firedrake import dx
 from pytest_mpi import parallel_assert
 from support import line
 
-from firedrake_nitsche_vms import GlobalEquation, NitscheVMSProblem, NitscheVMSSystem, layered_mesh
+from firedrake_nitsche_vms import (
+    BoundaryWarning,
+    GlobalEquation,
+    NitscheVMSProblem,
+    NitscheVMSSystem,
+    layered_mesh,
+)
 
 
 def binding(mesh, marker, degree=1, argument="f", **options):
@@ -112,3 +118,16 @@ def test_long_step_from_an_empty_start_does_not_overfill_the_sites(square, on_a_
         list(system.evolve(fd.Constant(0), 2, end=10))
         covered = 1 - s.dat.data_ro if on_a_line else s.dat.data_ro
         parallel_assert(np.allclose(covered, 3 * value / (3 * value + 0.1), rtol=1e-4))
+
+
+def test_dirichlet_data_that_draw_on_a_wall_warn_unless_it_is_another_quantity():
+    mesh = fd.UnitSquareMesh(2, 2)
+    V, W = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(fd.Submesh(mesh, 1, 2), "CG", 1)
+    c, T, s = fd.Function(V, name="c"), fd.Function(V), fd.Function(W, name="s")
+    bulk = NitscheVMSProblem(V, 0, 1, dirichlet={2: 2 * s})
+    heat = NitscheVMSProblem(V, 0, 1, robin={2: (1, s)})
+    for source, others in [(0, {}), (c - s, {}), (T - s + c, {T: heat})]:
+        with pytest.warns(BoundaryWarning, match=r"dirichlet\[2\] of c .* unknown s.*robin="):
+            NitscheVMSSystem({c: bulk, s: NitscheVMSProblem(W, 0, 0, source), **others})
+    NitscheVMSSystem({c: bulk, T: heat, s: NitscheVMSProblem(W, 0, 0, T - s)})  # a temperature
+    NitscheVMSSystem({c: bulk, T: heat})  # s is given
