@@ -15,6 +15,7 @@ from ufl.classes import Expr, Zero
 from ._backend.real_space import is_real, twins_in, without_twins
 from ._boundary.conditions import Boundaries
 from ._checks.divergence_warning import DivergenceCheck
+from ._checks.frozen_flow import FrozenFlowCheck
 from ._checks.leaks import LeakWarnings
 from ._checks.sinks import SinkCheck
 from ._checks.values import NamedInput, ValueChecks, data_of
@@ -103,6 +104,7 @@ class Discretisation:
         self.V, self.measures, self.conservative = V, measures, given.conservative
         self.test_function = fd.TestFunction(V)
         self._divergence = DivergenceCheck(self.weak_form)
+        self._frozen_flow = FrozenFlowCheck(given.data.a)
 
     def equation(
         self,
@@ -153,20 +155,23 @@ class Discretisation:
     ) -> Callable[[], None]:
         """Return a function that warns if the solution in `u` is likely to be unphysical.
 
-        A velocity that depends on a field among the `unknowns` of the same solve, as the drift of
-        ions does, is part of the model, and its divergence is not checked. One that depends only on
-        unknown numbers, such as a pump's rate times a computed flow, is checked like any other.
+        `unknowns` are all those of the same solve. Call the function after each steady solve, and
+        at each output time.
         """
-        sinks = SinkCheck(self.weak_form, u)
+        sinks, unknowns = SinkCheck(self.weak_form, u), frozenset(unknowns)
         fields = {unknown for unknown in unknowns if not is_real(unknown)}
-        if fields & set(inputs(self.weak_form.data.a)):
-            return sinks.check
+        coupled = bool(fields & set(inputs(self.weak_form.data.a)))
 
         def check() -> None:
             sinks.check()
-            self._divergence.check(u)
+            self._divergence.check(u, coupled)
+            self._frozen_flow.check(unknowns)
 
         return check
+
+    def final_checks(self, unknowns: Iterable[fd.Function]) -> None:
+        """Give the warnings that must wait until a steady solve or a whole run is over."""
+        self._frozen_flow.check_at_the_end(frozenset(unknowns))
 
     def enriched(self, extra: int) -> "Discretisation":
         """Return the same problem at a polynomial degree that is `extra` higher.

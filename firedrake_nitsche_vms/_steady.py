@@ -83,6 +83,8 @@ class SteadySolver:
             equations.record(solution)
         for check in self._solution_checks:
             check()
+        for discretisation in self.fields.values():
+            discretisation.final_checks(self.fields)
         return infos
 
     def _require_differentiable(self, bounded: bool) -> None:

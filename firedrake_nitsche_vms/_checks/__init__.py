@@ -8,4 +8,5 @@
 - `sinks` warns of a concentration that a sink has made negative.
 - `divergence` measures the error in a computed velocity's divergence, and `divergence_warning`
   warns if it spoils the solution.
+- `frozen_flow` warns if a projected velocity was made from an unknown, which it cannot follow.
 """

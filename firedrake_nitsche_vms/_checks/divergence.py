@@ -9,6 +9,10 @@ hydraulic head. It acts as a *false source*:
 
 A divergence that is *physical*, as in a gas, an electric field or at a well, has the same sign over
 large regions. A discretisation error changes sign from cell to cell. That tells the two apart.
+
+A velocity that is *coupled* to the unknowns is often a drift, whose real divergence can have any
+pattern, as in chemotaxis. So it counts as physical unless its own equation makes it weakly
+divergence-free, as that of a hydraulic head does.
 """
 
 from functools import cached_property
@@ -28,6 +32,7 @@ from .._boundary.markers import union
 from .._common.changes import ChangeTracker
 from .._common.parallel import anywhere, value_range
 from .._forms.weak_form import WeakForm
+from .._inputs.spaces import degree_of
 
 #: Variations below this fraction of |u| may be the error of the linear solver.
 SOLVER_NOISE = 1e-6
@@ -39,6 +44,9 @@ MIN_COHERENCE = 0.25
 WELL_NET_FLOW = 0.15
 #: With such a net flow, this lower coherence is enough for the divergence to count as physical.
 WELL_COHERENCE = 0.04
+#: A flow is weakly divergence-free if the linear hat functions inside the domain see less than this
+#: fraction of its divergence. Quadrature, and the error of a time step, leave a little.
+MAX_WEAK_REMAINDER = 0.1
 #: The number of the coarse grid's intervals along each side of the box around the mesh.
 COARSE_INTERVALS = 3
 
@@ -50,37 +58,40 @@ class WeakDivergence:
         self._weak_form, self._V, self._comm = weak_form, weak_form.V, weak_form.V.comm
         self._velocity_functions = extract_coefficients(weak_form.data.a)
         # What is known of the present velocity. None stands for what has not been computed yet.
-        self._is_suspect = False
+        self._suspects: set[fd.Function] = set()
         self._is_physical: bool | None = None
         self._weak_integrals: np.ndarray | None = None
         # What is known of the present velocity and diffusivity.
         self._diagonal: np.ndarray | None = None
         self._transport = 0.0
 
-    def is_suspect(self, u: Expr) -> bool:
+    def is_suspect(self, u: Expr, coupled: bool = False) -> bool:
         """Return whether the present velocity may have a spurious divergence.
 
         Call this before the other methods, as it clears their outdated results. It compiles no
         kernel. Any divergence counts as physical in one dimension, and if the velocity depends on
-        the unknown `u`, as in Burgers' equation.
+        the unknown `u`, as in Burgers' equation. With `coupled`, a velocity that depends on `u` is
+        still suspect for its other Functions, as a buoyant flow is for its pressure.
         """
         if (
             not self._velocity_functions
-            or u in set(self._velocity_functions)
+            or (u in set(self._velocity_functions) and not coupled)
             or self._V.mesh().topological_dimension == 1
         ):
             return False
         if self._velocity_changes.changed():
-            parts = [
-                part for function in self._velocity_functions for part in function.subfunctions
-            ]
-            self._is_suspect = any(map(_may_have_divergence_error, parts))
+            self._suspects = {
+                function
+                for function in self._velocity_functions
+                if any(map(_may_have_divergence_error, function.subfunctions))
+            }
             self._is_physical = self._weak_integrals = None
             self._velocity_changes.accept()
-        if self._is_suspect and self._operator_changes.changed():
+        is_suspect = bool(self._suspects - {u})
+        if is_suspect and self._operator_changes.changed():
             self._diagonal, self._transport = None, 0.0
             self._operator_changes.accept()
-        return self._is_suspect
+        return is_suspect
 
     def false_source(self, u: fd.Function) -> float:
         """Return D(u − ū), where ū is the mean of u over the inflow. It is zero for a uniform u."""
@@ -122,22 +133,42 @@ class WeakDivergence:
     def is_physical(self) -> bool:
         """Return whether the divergence keeps its sign over large regions."""
         if self._is_physical is None:
-            # At an inlet or an outlet, the gradient of a hydraulic head has an error of one sign,
-            # which would look physical. So leave out the nodes there.
-            at_opening = is_on_facets(
-                self._V, self._weak_form.boundaries.markers.mask(self._open_boundary)
-            )
-            inside = np.where(at_opening, 0, self._divergence)
+            at_opening, is_inside = self._places(self._V, self._integrals())
+            inside = np.where(is_inside, self._divergence, 0)
             averages = self._comm.allreduce(_coarse_sums(self._V, inside))
-            total = self._comm.allreduce(abs(self._divergence).sum())
+            total = self._comm.allreduce(abs(self._divergence[at_opening | is_inside]).sum())
             coherence = abs(averages).sum() / (total or 1)
             net, crossing = self._comm.allreduce(
                 np.array([self._divergence.sum(), self._crossing.sum()])
             )
             is_well = abs(net) > WELL_NET_FLOW * crossing / 2 and coherence > WELL_COHERENCE
-            too_coarse_to_tell = self._comm.allreduce(np.count_nonzero(~at_opening)) < averages.size
+            too_coarse_to_tell = self._comm.allreduce(np.count_nonzero(is_inside)) < averages.size
             self._is_physical = bool(coherence > MIN_COHERENCE or is_well or too_coarse_to_tell)
         return self._is_physical
+
+    def is_weakly_solenoidal(self) -> bool:
+        """Return whether the divergence lies at the openings, or on scales below that of a cell.
+
+        That is so for a flow from a Galerkin solution of div a = 0. Whatever its degree, D(w) is
+        then zero for the linear hat functions w inside the domain.
+        """
+        V, integrals = self._V, self._integrals()
+        if degree_of(V) > 1:
+            V, assembler = self._linear_assembler
+            integrals = assembler.assemble()
+        _, is_inside = self._places(V, integrals)
+        sums = np.array([abs(integrals[is_inside, 0]).sum(), abs(self._divergence).sum()])
+        inside, total = self._comm.allreduce(sums)
+        return bool(inside < MAX_WEAK_REMAINDER * total)
+
+    def _places(self, V: fd.FunctionSpace, integrals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return which nodes are on an opening, and which are in none of the cells along one.
+
+        At an inlet or an outlet, the gradient of a hydraulic head has an error of one sign, which
+        would look physical. If Nitsche's method imposed the head, the error fills those cells.
+        """
+        at_opening = is_on_facets(V, self._weak_form.boundaries.markers.mask(self._open_boundary))
+        return at_opening, ~at_opening & (integrals[:, 3] == 0)
 
     @property
     def _divergence(self) -> np.ndarray:
@@ -193,11 +224,20 @@ class WeakDivergence:
 
     @cached_property
     def _divergence_assembler(self) -> VectorAssembler:
+        return self._assembler_on(self._V)
+
+    @cached_property
+    def _linear_assembler(self) -> tuple[fd.FunctionSpace, VectorAssembler]:
+        V = fd.FunctionSpace(self._V.mesh(), "CG", 1)
+        return V, self._assembler_on(V)
+
+    def _assembler_on(self, V: fd.FunctionSpace) -> VectorAssembler:
         a, measures = self._weak_form.data.a, self._weak_form.measures
-        w = fd.TestFunction(fd.VectorFunctionSpace(self._V.mesh(), self._V.ufl_element(), dim=3))
+        w = fd.TestFunction(fd.VectorFunctionSpace(V.mesh(), V.ufl_element(), dim=4))
         a_n = ufl.dot(a, self._weak_form.n)
-        # The three components give D(w), the inflow and |a·n|.
+        # The components give D(w), the inflow, |a·n|, and a mark on the cells along the openings.
         crossing = a_n * w[0] + ufl.max_value(-a_n, 0) * w[1] + abs(a_n) * w[2]
+        crossing += ufl.dot(ufl.grad(w[3]), self._weak_form.n)
         return VectorAssembler(
             measures.cells(-ufl.dot(a, ufl.grad(w[0])))
             + measures.boundary(crossing, self._open_boundary)

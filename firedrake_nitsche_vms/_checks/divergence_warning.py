@@ -17,6 +17,11 @@ MAX_IMBALANCE = 0.02
 MAX_LOCAL_CHANGE = 0.05
 #: The range of u is taken to be at least this fraction of its greatest magnitude.
 MIN_RELATIVE_RANGE = 0.02
+#: `solenoidal` is no cure for a flow that depends on the unknowns, since it cannot follow them.
+COUPLED_ADVICE = (
+    "Raise the degree of the unknowns, first of all that of the head or pressure, or refine the "
+    "mesh at the openings."
+)
 
 
 class DivergenceCheck:
@@ -28,15 +33,20 @@ class DivergenceCheck:
         self._once = WarnOnce()
 
     @no_annotations
-    def check(self, u: fd.Function) -> None:
-        """Warn if the divergence spoils `u`. Call it after a steady solve or at an output time."""
-        if self._once.has_warned() or not self._divergence.is_suspect(u):
+    def check(self, u: fd.Function, coupled: bool) -> None:
+        """Warn if the divergence spoils `u`. Call it after a steady solve or at an output time.
+
+        `coupled` says that the velocity depends on a field among the unknowns of the same solve.
+        """
+        if self._once.has_warned() or not self._divergence.is_suspect(u, coupled):
+            return
+        if coupled and not self._divergence.is_weakly_solenoidal():
             return
         conservative = self._weak_form.conservative
         if effect := self._effect_on_field(u) if conservative else self._effect_on_balance(u):
             self._once.warn(
                 f"The velocity a is not divergence-free on this mesh, so {effect}. "
-                f"{divergence_advice(self._weak_form)} "
+                f"{COUPLED_ADVICE if coupled else divergence_advice(self._weak_form)} "
                 "Ignore this if the flow has a real divergence.",
                 VelocityWarning,
             )

@@ -108,6 +108,9 @@ class GlobalDiscretisation:
         """Return a function that does nothing, as any value of a number may be right."""
         return lambda: None
 
+    def final_checks(self, unknowns: Iterable[fd.Function]) -> None:
+        """Do nothing, as a number has no velocity to check."""
+
     def require_fixed_penalty(self, unknowns: Iterable[fd.Function]) -> None:
         """Do nothing, as a number has no Nitsche penalty that could depend on the `unknowns`."""
 

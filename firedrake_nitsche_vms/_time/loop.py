@@ -207,6 +207,8 @@ class Evolution:
                     shown.max = shown.index + max(remaining, 1)
                     shown.next()
                 yield reached
+            for field in stepper.start.fields:
+                field.discretisation.final_checks(stepper.start.unknowns)
         finally:
             if shown:
                 shown.finish()

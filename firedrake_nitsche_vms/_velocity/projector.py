@@ -12,6 +12,7 @@ from ufl.classes import Expr
 from ufl.domain import extract_domains
 
 from .._boundary.markers import Marker, Markers
+from .._checks.frozen_flow import note_projection
 from .._common.changes import ChangeTracker
 from .._common.errors import InvalidDataError
 from .._common.log import event, logger
@@ -97,7 +98,9 @@ def solenoidal(
     >>> print(norm(div(velocity)) > 1, norm(div(a)) < 1e-10)
     True True
     """
-    return SolenoidalProjector(velocity, mesh, walls=walls, axisymmetric=axisymmetric).project()
+    projector = SolenoidalProjector(velocity, mesh, walls=walls, axisymmetric=axisymmetric)
+    projector._is_kept = False
+    return projector.project()
 
 
 class SolenoidalProjector:
@@ -140,6 +143,8 @@ class SolenoidalProjector:
             self._changes = ChangeTracker(self._source, self._velocity)
         self._result: fd.Function | None = None
         self._once = WarnOnce()
+        #: Whether the user has this object, and so can project again.
+        self._is_kept = True
 
     def project(self) -> Any:
         """Project the velocity's present values. Every call updates and returns the same field."""
@@ -160,6 +165,7 @@ class SolenoidalProjector:
             self._project()
         assert self._result is not None
         self._result.create_block_variable()  # otherwise the tape would keep the old values
+        note_projection(self._result, self._velocity, self._is_kept)
         if self._axisymmetric:
             return self._result / fd.SpatialCoordinate(self._mesh)[0]
         return self._result
