@@ -22,12 +22,12 @@ from ufl.classes import Expr, Form, Integral
 from .._boundary.conditions import Piece
 from .._common.parallel import longest_extent
 from .._forms import terms
+from .._forms.densities import diffusive_density
 from .._forms.geometry import trace_constant
 from .._forms.measures import total
 from .._forms.parameters import layer_speed
 from .._forms.weak_form import WeakForm
 from .._inputs.roots import root
-from .._outputs.fluxes import diffusive_density
 from .goal import has_fixed_quadrature
 
 #: The number of Gauss points across a layer. The rule is exact for a polynomial in φ whose degree

@@ -10,11 +10,11 @@ from ufl.classes import Expr
 from .._boundary.conditions import Piece
 from .._boundary.facets import is_on_facets
 from .._common.changes import mark_as_written
+from .._forms.densities import diffusive_density
 from .._forms.interface_terms import InterfaceSide
 from .._forms.measures import total
 from .._forms.weak_form import WeakForm
 from .._solvers import AutomaticSolver, MatrixView
-from .fluxes import diffusive_density
 
 
 @no_annotations

@@ -11,34 +11,10 @@ from .._boundary.colouring import Colouring
 from .._boundary.conditions import Piece
 from .._boundary.markers import Region
 from .._boundary.shared_kernels import weighted_pieces
-from .._forms import terms
+from .._forms.densities import diffusive_density
 from .._forms.interface_terms import InterfaceSide
 from .._forms.measures import total
 from .._forms.weak_form import WeakForm
-
-
-def diffusive_density(weak_form: WeakForm, piece: Piece, phi: Expr) -> Expr:
-    """Return the outward diffusive flux per unit area on `piece`.
-
-    On a Dirichlet boundary it is the paper's: −κ ∂ₙφ plus a conductance times φ − φ_D. Elsewhere
-    the boundary condition gives it, with the Robin coefficient `transfer` and the Neumann flux
-    `supply`.
-
-    The weight θ of Nitsche's terms is 1, except in the fitted model, which uses θ to blend
-    Nitsche's conductance with that of the layer, κλ. The penalty floor adds conductance where κ(φ)
-    is far below κ(φ_D).
-    """
-    data, n, condition = weak_form.data, weak_form.n, piece.condition
-    # The value is φ_D for a Dirichlet condition, φ_∞ for a Robin condition, and otherwise zero.
-    phi_minus_value = phi - condition.value
-    if not piece.dirichlet:
-        return (weak_form.inflow(piece) + condition.transfer) * phi_minus_value - condition.supply
-    beta = weak_form.differentiable_parameters.beta
-    nitsche = data.normal_diffusivity(n) * beta + weak_form.outflow(piece)
-    theta = weak_form.fade(piece)
-    conductance = theta * nitsche + (1 - theta) * weak_form.layer_speed(piece)
-    conductance += weak_form.penalty_floor(piece, phi)
-    return conductance * phi_minus_value - terms.conormal_derivative(phi, data, n)
 
 
 def advective_density(weak_form: WeakForm, piece: Piece, phi: Expr) -> Expr:

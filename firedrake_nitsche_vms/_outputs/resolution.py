@@ -26,12 +26,12 @@ from .._boundary.shared_kernels import weighted_pieces
 from .._common.changes import ChangeTracker
 from .._common.parallel import anywhere, longest_extent, value_range
 from .._forms import terms
+from .._forms.densities import conducted_density
 from .._forms.geometry import trace_constant
 from .._forms.interface_terms import InterfaceSide
 from .._forms.thickness import WallFlow, by_vertex, flow_integrands
 from .._forms.weak_form import WeakForm
 from .._inputs.coefficients import uniform_value
-from .fluxes import diffusive_density
 
 #: A layer is unresolved if the mismatch exceeds this fraction of the flux. The flux is far more
 #: accurate than the gradient: with a mismatch of up to 0.3 it was still right to about 1%.
@@ -102,7 +102,7 @@ class WallMismatch:
                 weak_form.boundaries, (*piece.patch,), Colouring(weak_form.V)
             )
         integrand = self._integrand(
-            diffusive_density(weak_form, piece, self._phi), self._wall_coefficient(piece)
+            conducted_density(weak_form, piece, self._phi), self._wall_coefficient(piece)
         )
         return get_assembler(weak_form.measures.boundary(weight * integrand, piece.patch))
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from firedrake.adjoint import continue_annotation, get_working_tape, pause_annotation
 from pytest_mpi import parallel_assert
-from support import backward_euler
+from support import backward_euler, line
 
 from benchmarks.walls import (
     FLOOR,
@@ -95,6 +95,18 @@ def test_unresolved_layer_that_does_no_harm_is_silent(kappa, flow, exact):
     flux, _, warned = flux_of(floor(gmsh_box(2), 2, kappa, **flow))
     assert flux == pytest.approx(exact, rel=0.01)
     assert not warned
+
+
+@pytest.mark.parametrize("peclet", [1, 5])
+def test_resolved_layer_at_a_membrane_in_conservative_form_is_silent(peclet):
+    """The Robin data give the whole flux, and the gradient also carries back what is rejected."""
+    passage = 0.01
+    robin = {2: (passage, 0)}
+    problem = NitscheVMSProblem(
+        line(200, 2), 1, 1 / peclet, dirichlet={1: 1}, robin=robin, walls=2, conservative=True
+    )
+    film_theory = passage / (passage + (1 - passage) * np.exp(-peclet))
+    assert problem.total_flux(problem.solve(), 2) == pytest.approx(film_theory, rel=1e-6)
 
 
 def test_outflow_wall_that_was_turned_along_the_flow_warns():
