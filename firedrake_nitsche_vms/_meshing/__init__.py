@@ -6,7 +6,7 @@ A Firedrake mesh is gathered into NumPy arrays on rank 0, refined there, and dis
 - `exchange` converts between Firedrake's meshes and the arrays.
 - `simplices` defines the arrays, and `cell_maps` the polynomial geometry of curved cells.
 - `splitting` refines by longest-edge bisection.
-- `slicing` cuts the cells at a wall into boundary-layer cells.
+- `slicing` cuts the cells at a wall into boundary-layer cells, which grow as `grading` says.
 - `smoothing` curves a polygonal wall, with the normals that `normals` estimates.
 """
 

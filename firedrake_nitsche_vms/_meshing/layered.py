@@ -1,5 +1,6 @@
 """The public function `layered_mesh`, which adds boundary-layer cells to a mesh of simplices."""
 
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -11,12 +12,15 @@ from .._common.log import event
 from .._common.notices import ResolutionWarning, warn
 from .._inputs.marker import marker_parts
 from .exchange import build, on_first_rank, read, require_simplices
+from .grading import DEFAULT_GROWTH
 from .simplices import Simplices
 from .slicing import sliced
 from .smoothing import smoothed
 
 #: `layered_mesh` warns if smoothing had to leave out more than this fraction of the curvature.
 MAX_LOST_CURVATURE = 0.2
+#: With this growth, each factor of ten in the distance from the wall already takes 230 layers.
+MIN_GROWTH = 1.01
 
 #: The advice for a mesh that cannot be sliced.
 MANUAL_GRADING_ADVICE = (
@@ -33,13 +37,14 @@ def layered_mesh(
     thickness: float,
     *,
     smooth: bool = False,
+    growth: float | None = None,
 ) -> fd.MeshGeometry:
     """Return a new mesh whose cells at some walls are sliced into layers, thinnest at the wall.
 
-    Each layer ends 1.8 times as far from the wall as the one before, up to the far side of the old
-    cells, so a ten times smaller `thickness` costs only four more layers. The new mesh has the same
-    kind of cell, the same shape and the same markers of cells and facets. It is made on rank 0, and
-    then distributed. Transfer a computed velocity to it with `solenoidal`.
+    The layers grow geometrically up to the far side of the old cells. With the usual `growth`, a
+    ten times smaller `thickness` costs only four more layers. The new mesh has the same kind of
+    cell, the same shape and the same markers of cells and facets. It is made on rank 0, and then
+    distributed. Transfer a computed velocity to it with `solenoidal`.
 
     Parameters
     ----------
@@ -53,6 +58,8 @@ def layered_mesh(
         First replace these polygonal walls by smooth ones through the same vertices, using
         quadratic cells. Where facets meet at more than 40°, the edge stays sharp. Planes stay
         flat. This has no effect on a mesh that is already curved.
+    growth
+        Each layer ends this many times as far from the wall as the one before. The default is 1.8.
 
     Raises
     ------
@@ -68,6 +75,12 @@ def layered_mesh(
     ['1.0e-04', '1.8e-04', '3.3e-04']
     """
     require_simplices(mesh, "sliced into layers", MANUAL_GRADING_ADVICE)
+    if growth is None:
+        growth = DEFAULT_GROWTH
+    if not isinstance(growth, Real):
+        raise TypeError(f"growth is a {type(growth).__name__}; give a number such as 1.3.")
+    if not MIN_GROWTH <= growth < np.inf:
+        raise ValueError(f"growth is {growth}; give a number that is at least {MIN_GROWTH}.")
     if isinstance(thickness, fd.Constant) and not thickness.ufl_shape:
         thickness = float(thickness)
     if isinstance(thickness, bool) or not isinstance(thickness, Real):
@@ -80,7 +93,8 @@ def layered_mesh(
         raise ValueError("smooth=True cannot curve the rim of a surface; give it curved cells.")
     with event("LayeredMesh"):
         given = read(mesh)
-        result = on_first_rank(mesh.comm, lambda: _layered(given, marker, float(thickness), smooth))
+        cut = partial(_layered, given, marker, float(thickness), float(growth), smooth)
+        result = on_first_rank(mesh.comm, cut)
         layers, lost_curvature = result or (None, None)
         layered, _ = build(layers, mesh)
     lost_curvature = mesh.comm.bcast(lost_curvature)
@@ -95,14 +109,14 @@ def layered_mesh(
 
 
 def _layered(
-    mesh: Simplices, marker: Any, thickness: float, smooth: bool
+    mesh: Simplices, marker: Any, thickness: float, growth: float, smooth: bool
 ) -> tuple[Simplices, float]:
     """Return the sliced mesh, and the fraction of the curvature that smoothing left out."""
     markers = _checked_markers(marker, mesh)
     lost_curvature = 0.0
     if smooth and mesh.source.cell_maps.degree == 1 and mesh.dimension > 1:
         mesh, lost_curvature = smoothed(mesh, markers)
-    return sliced(mesh, markers, thickness), lost_curvature
+    return sliced(mesh, markers, thickness, 1 / growth), lost_curvature
 
 
 def _checked_markers(marker: Any, mesh: Simplices) -> tuple[int | str, ...]:

@@ -15,12 +15,10 @@ from itertools import combinations
 
 import numpy as np
 
+from .grading import DEFAULT_GROWTH
 from .simplices import Simplices, distinct, facet_vertices, matches
 from .splitting import without_shortcuts
 
-#: A level's distance from the wall, divided by that of the next level. With the coarser grading
-#: 0.4, the fluxes of linear elements are wrong by 2%.
-LEVEL_RATIO = 0.55
 #: No level lies beyond this fraction of a spoke, as it would leave a sliver at the tip.
 MAX_LEVEL_FRACTION = 0.8
 #: The finite-difference step for the tangent of a curved edge, as a fraction of the edge.
@@ -31,7 +29,10 @@ MIN_RELATIVE_THICKNESS = 1e3 * np.finfo(float).eps
 
 
 def sliced(
-    mesh: Simplices, markers: tuple[int | str, ...], thickness: float, ratio: float = LEVEL_RATIO
+    mesh: Simplices,
+    markers: tuple[int | str, ...],
+    thickness: float,
+    ratio: float = 1 / DEFAULT_GROWTH,
 ) -> Simplices:
     """Return `mesh` cut at distances `thickness`, `thickness / ratio`, ... from the markers."""
     mesh = without_shortcuts(mesh, markers)

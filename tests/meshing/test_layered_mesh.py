@@ -107,6 +107,15 @@ def test_levels_are_parallel_to_the_wall_on_an_unstructured_mesh():
     assert set(np.round(levels)) == set(range(18))
 
 
+def test_levels_grow_as_asked(square):
+    y = layered_mesh(square, 3, 1e-3, growth=1.2).coordinates.dat.data_ro[:, 1]
+    levels = np.unique(y[(y > 0) & (y < 0.05)].round(14))
+    assert levels == pytest.approx(1e-3 * 1.2 ** np.arange(22))
+    for growth, error in [(1, ValueError), (np.nan, ValueError), ("slow", TypeError)]:
+        with pytest.raises(error, match="growth is"):
+            layered_mesh(square, 3, 1e-3, growth=growth)
+
+
 def test_thickness_beyond_the_cells_changes_nothing(square):
     assert layered_mesh(square, 3, 1).num_cells() == square.num_cells()
 
