@@ -22,6 +22,7 @@ from ._common.notices import (
 from ._forms.stability import StabilityReport
 from ._global import GlobalEquation
 from ._inputs.point_source import point_source
+from ._inputs.time_series import time_series
 from ._meshing import layered_mesh
 from ._outputs.budget import Budget
 from ._problem import NitscheVMSProblem
@@ -58,4 +59,5 @@ __all__ = [
     "solenoidal",
     "solve_adaptively",
     "solver_preset",
+    "time_series",
 ]

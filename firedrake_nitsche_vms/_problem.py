@@ -24,6 +24,7 @@ from ._forms.thickness import layer_thickness
 from ._forms.weak_form import WeakForm
 from ._inputs.coefficients import Data, as_expression, coefficients, flag, is_zero_number, scalar
 from ._inputs.spaces import function_in, lagrange_space
+from ._inputs.time_series import refuse_irksome
 from ._nonlinear import SolverOptions, with_frozen_constants
 from ._outputs.budget import Budget, Rates
 from ._outputs.density import flux_density
@@ -260,6 +261,7 @@ class NitscheVMSProblem:
                 raise TypeError(f"{name} is a {type(value).__name__}; give a UFL expression.")
             if as_expression(name, value, weak_form.V.mesh()).ufl_shape:
                 raise ValueError(f"{name} is not a scalar; take one component with split().")
+        refuse_irksome(given["time_derivative"], [e.value for e in self._discretisation.data])
         velocity_depends_on_u = set(inputs(weak_form.data.a)) & set(extract_coefficients(u))
         if not velocity_depends_on_u:
             self._discretisation.leaks.check()

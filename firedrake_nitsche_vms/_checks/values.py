@@ -29,6 +29,7 @@ from .._forms.measures import Measures, total
 from .._forms.weak_form import WeakForm
 from .._inputs.coefficients import uniform_value
 from .._inputs.roots import quotient, with_safe_roots
+from .._inputs.time_series import require_present_row, rows_in
 
 #: A skew part or a negative eigenvalue of κ is round-off below this fraction of the size of κ.
 TENSOR_TOLERANCE = 1e-10
@@ -74,14 +75,18 @@ class ValueChecks:
     def __init__(self, measures: Measures, data: Iterable[NamedInput]) -> None:
         self._mesh, self._measures = measures.mesh, measures
         self._data = [(entry, ChangeTracker(self._mesh, entry.value)) for entry in data]
+        self._rows = rows_in(*(entry.value for entry, _ in self._data))
         self._sign_assemblers: dict[str, FunctionalAssembler] = {}
 
     def at_construction(self) -> None:
         """Check the arguments that can be checked before a solve.
 
         Expressions of Functions are skipped, since those may be unknowns that have no value yet.
+        So are those with a `time_series`, since t may not yet lie within its table.
         """
-        self._run(lambda v: isinstance(v, fd.Function) or not extract_coefficients(v))
+        self._run(
+            lambda v: isinstance(v, fd.Function) or not (extract_coefficients(v) or rows_in(v))
+        )
 
     def before_use(self) -> None:
         """Check the arguments that have changed since they last passed.
@@ -89,6 +94,8 @@ class ValueChecks:
         An expression that varies in space can be NaN although its inputs are finite. Finding that
         needs a kernel, and is left to `require_finite_data`.
         """
+        for row in self._rows:
+            require_present_row(row)
         self._run(lambda _: True)
 
     def _run(self, ready: Callable[[Expr], bool]) -> None:
@@ -112,6 +119,8 @@ class ValueChecks:
 
         This compiles kernels for every argument, so call it only after a solve has failed.
         """
+        for row in self._rows:
+            require_present_row(row)
         for entry, _ in self._data:
             self._require_finite(entry)
         for entry, _ in self._data:

@@ -1,6 +1,6 @@
 """Check the unknown: the Function that a solve updates in place, and on which data may depend."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
@@ -10,10 +10,12 @@ from firedrake.functionspaceimpl import WithGeometry
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Expr
 
+from .._common.copies import dependents_of
 from .spaces import function_in
+from .time_series import rows_in
 
 
-def checked_unknown(name: str, u: Any, V: WithGeometry, data: Iterable[Expr]) -> fd.Function:
+def checked_unknown(name: str, u: Any, V: WithGeometry, data: Sequence[Expr]) -> fd.Function:
     """Return `u`, or raise unless it is a Function in V that can be solved for.
 
     UFL differentiates with respect to a Function object. If the data used another object with the
@@ -30,6 +32,11 @@ def checked_unknown(name: str, u: Any, V: WithGeometry, data: Iterable[Expr]) ->
             f"The data depend on {name} through another Function that shares its values, such as "
             f"split() of a mixed Function, so {name} would not be solved for. Write the data in "
             f"terms of {name} itself."
+        )
+    if dependents_of(u) and any(row.source is u for row in rows_in(*data)):
+        raise ValueError(
+            f"The data have a time_series in the unknown {u.name()}, but a series must be in a "
+            "known time. Write a table of an unknown with conditional."
         )
     return u
 

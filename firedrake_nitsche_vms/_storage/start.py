@@ -14,7 +14,7 @@ from ufl.classes import Expr
 
 from .._backend.assembly import FunctionalAssembler
 from .._common.changes import inputs, mark_as_written
-from .._common.copies import Input, assign, copies_of, differ, number_in
+from .._common.copies import Input, assign, copies_of, dependents_of, differ, number_in
 from .._common.notices import SolverWarning, warn
 from .._common.parallel import anywhere
 from .amount import State, Storage
@@ -79,7 +79,9 @@ class StepStart:
         items = dict.fromkeys(item for field in fields for item in field.inputs)
         self.state = copies_of(items)
         self._all_inputs = set(inputs(*(entry.value for field in fields for entry in field.data)))
-        moving = {t, *self.unknowns}
+        #: Those inputs of the data that tell the time: t, and the row of each `time_series`.
+        self._clock = [item for item in (t, *dependents_of(t)) if item in self._all_inputs]
+        moving = {*self._clock, *self.unknowns}
         self._data = [item for item in items if item not in moving]
         #: Whether a stored amount depends on t, or on another field than its own.
         self._depends_on_others = any(
@@ -151,7 +153,7 @@ class StepStart:
 
     def new_state(self) -> State:
         """Return new copies of the unknowns, and of t if any data depend on it."""
-        return copies_of([*self.unknowns, *([self.t] if self.t in self._all_inputs else [])])
+        return copies_of([*self.unknowns, *self._clock])
 
     def weighted_change(
         self, field: Storage, weights: Iterable[Any], states: Iterable[State]

@@ -4,7 +4,8 @@ A Runge-Kutta scheme loses its order in a step that contains a discontinuity, an
 pulse entirely. This module does event detection, as ODE solvers do. Each comparison, `min_value`,
 `max_value` or `abs` in the data has an *event function*, whose sign decides which branch is taken.
 If that function depends on time alone, its zeros are bracketed by sampling and then found by
-bisection. Discontinuities that move in space or depend on the solution are not found.
+bisection. Discontinuities that move in space or depend on the solution are not found. Those of a
+`time_series` are read from its table.
 """
 
 import math
@@ -22,6 +23,7 @@ from .._backend.evaluation import Evaluator
 from .._common.changes import inputs
 from .._common.copies import Input, is_uniform
 from .._inputs.overflow import without_overflow_guards
+from .._inputs.time_series import is_edge_of_row, rows_in
 
 #: The number of equally spaced times at which the event functions are sampled between outputs.
 SAMPLES = 257
@@ -77,6 +79,7 @@ class Discontinuities:
         self._t = t
         data = [expand_derivatives(without_overflow_guards(e)) for e in data if t in inputs(e)]
         self._constants = {item for item in inputs(*data) if is_uniform(item)}
+        self._tables = {row: row.rule for row in rows_in(*data) if row.source is t}
         nodes = (node for expression in data for node in unique_post_traversal(expression))
         events = dict.fromkeys(map(_event_function, nodes))
         in_time = self._functions_of_time(event for event in events if event is not None)
@@ -84,10 +87,16 @@ class Discontinuities:
         self._events = list(in_time.values())
         self._pulse_locators = list(self._functions_of_time(locators).values())
 
+    def require_data_at(self, name: str, time: float) -> None:
+        """Raise if `time` lies outside the table of a `time_series`."""
+        for table in self._tables.values():
+            table.require_covers(name, time)
+
     def cut(self, whole: TimeSpan) -> Iterator[TimeSpan]:
         """Split `whole` at the discontinuities in it, and yield the parts in order."""
+        self.require_data_at("t", whole.start)
         span = whole
-        for time in self._times(whole) if self._events else ():
+        for time in self._times(whole):
             # The data are evaluated `margin` away from the discontinuity, to be on a definite side.
             # Within `snap_distance` of an end of the span, it counts as lying at that end.
             margin = 16 * np.spacing(abs(time)) + 1e-18 * whole.length
@@ -102,11 +111,22 @@ class Discontinuities:
         yield span
 
     def _times(self, span: TimeSpan) -> list[float]:
-        """Return the zeros of all event functions in `span`, in ascending order."""
-        samples = np.linspace(span.start, span.end, SAMPLES)
+        """Return the times of all discontinuities in `span`, in ascending order."""
+        breaks = [
+            float(time)
+            for table in self._tables.values()
+            for time in table.breaks_between(span.start, span.end)
+        ]
+        return sorted({*breaks, *self._event_times(span, breaks)})
+
+    def _event_times(self, span: TimeSpan, breaks: list[float]) -> list[float]:
+        """Return the zeros of all event functions in `span`. A series peaks at its `breaks`."""
+        if not self._events:
+            return []
+        samples = np.union1d(np.linspace(span.start, span.end, SAMPLES), breaks)
         for locator in self._pulse_locators:
             samples = np.union1d(samples, self._zeros(locator, samples))
-        return sorted({float(time) for g in self._events for time in self._zeros(g, samples)})
+        return [float(time) for g in self._events for time in self._zeros(g, samples)]
 
     def _zeros(self, event: Evaluator, samples: np.ndarray) -> np.ndarray:
         """Return a zero of `event` between each two consecutive samples at which its signs differ.
@@ -125,6 +145,7 @@ class Discontinuities:
     def _signs(self, event: Evaluator, times: np.ndarray) -> np.ndarray:
         """Return the signs of `event` at `times`, for the present values of the other Constants."""
         given = {item: item.dat.data_ro.reshape(item.ufl_shape) for item in self._constants}
+        given |= {row: table(times) for row, table in self._tables.items()}
         values = event(given | {self._t: times})
         return np.broadcast_to(np.nan_to_num(np.sign(values)), times.shape)
 
@@ -137,7 +158,7 @@ class Discontinuities:
 
 def _event_function(node: Expr) -> Expr | None:
     """Return the expression at whose zeros `node` jumps or kinks, or None if it is smooth."""
-    if isinstance(node, COMPARISONS):
+    if isinstance(node, COMPARISONS) and not is_edge_of_row(node):
         return node.ufl_operands[0] - node.ufl_operands[1]
     return node.ufl_operands[0] if isinstance(node, classes.Abs) else None
 

@@ -155,6 +155,7 @@ class Evolution:
         end, now = number("end", end), number("t", self._t)
         if end < now - SLACK * step_size(self._dt):
             raise ValueError(f"end is {end:g}, but t is {now:g} already; time only runs forward.")
+        self._stepper.discontinuities.require_data_at("end", end)
         progress = sys.stderr.isatty() if progress is None else progress
         return Steps(self, self._output_times(end, progress), of)
 
