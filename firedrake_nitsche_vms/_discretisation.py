@@ -4,7 +4,9 @@ The steady solver and the time loop use a problem only through its `Discretisati
 """
 
 from collections.abc import Callable, Iterable, Sequence, Set
+from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -49,6 +51,8 @@ class Arguments:
     overrides: dict[str, Expr]
     #: Whether beta is the paper's proven bound.
     coercive: bool
+    #: Whether a steady solve takes the weak form of the time steps: ``element_size="streamline"``.
+    streamline: bool
     conservative: bool
     axisymmetric: bool
     quadrature_degree: int | None
@@ -71,7 +75,7 @@ class Discretisation:
         self._given = given
         measures = measures or _own_measures(V, given)
         self._walls = [WallGeometry(V.mesh(), other) for other in measures.coupled_meshes]
-        chosen = parameters(V, given.data, given.model, given.overrides)
+        chosen = parameters(V, given.data, given.model, given.overrides, given.streamline)
         self._trace_constants = None
         if given.coercive:
             self._trace_constants = TraceConstants(V, given.data, given.boundaries, measures)
@@ -105,6 +109,18 @@ class Discretisation:
         self.test_function = fd.TestFunction(V)
         self._divergence = DivergenceCheck(self.weak_form)
         self._frozen_flow = FrozenFlowCheck(given.data.a)
+
+    @cached_property
+    def in_time(self) -> "Discretisation":
+        """This problem with the weak form for a time derivative. The two share their checks."""
+        given, weak_form = self._given, self.weak_form
+        if given.streamline or "tau" in given.overrides:
+            return self
+        chosen = parameters(self.V, given.data, given.model, given.overrides, streamline=True)
+        chosen = replace(chosen, beta=weak_form.parameters.beta)
+        transient = copy(self)
+        transient.weak_form = replace(weak_form, parameters=chosen)
+        return transient
 
     def equation(
         self,

@@ -103,7 +103,10 @@ class NitscheVMSProblem:
         inequality, and ``"coercive"`` gives the paper's proven bound. Or give any positive value.
     element_size
         The length :math:`h` in :math:`\tau_\mathrm{eff}` and :math:`\gamma_\mathrm{eff}`. The
-        default is the longest edge, shortened on stretched cells.
+        default is the longest edge, shortened on stretched cells. Wherever there is a time
+        derivative, :math:`\tau_{1,a}` takes the cell's size along the flow instead, since modes
+        could otherwise grow. ``"streamline"`` makes a steady solve do the same, so that time steps
+        leave its solution at rest.
     tau_advective, tau_diffusive
         The limits :math:`\tau_{1,a}` and :math:`\tau_{1,d}` for linear elements, in place of
         :math:`h / 2|a|` and :math:`h^2 / 12\kappa`.
@@ -168,13 +171,18 @@ class NitscheVMSProblem:
         coercive = isinstance(beta, str)
         if coercive and beta != "coercive":
             raise ValueError(f'beta is {beta!r}; give None, "coercive" or a positive value.')
+        streamline = isinstance(element_size, str)
+        if streamline and element_size != "streamline":
+            raise ValueError(
+                f'element_size is {element_size!r}; give None, "streamline" or a positive value.'
+            )
         data = coefficients(mesh, a, kappa, f, reaction, kinetics)
         boundaries = Boundaries(mesh, dirichlet, neumann, robin, walls, outlets)
         overrides = checked_overrides(
             mesh,
             model,
             beta=None if coercive else beta,
-            element_size=element_size,
+            element_size=None if streamline else element_size,
             tau_advective=tau_advective,
             tau_diffusive=tau_diffusive,
             tau=tau,
@@ -186,6 +194,7 @@ class NitscheVMSProblem:
             model=model,
             overrides=overrides,
             coercive=coercive,
+            streamline=streamline,
             conservative=conservative,
             axisymmetric=bool(axisymmetric),
             quadrature_degree=quadrature_degree,
@@ -247,14 +256,15 @@ class NitscheVMSProblem:
             The unknown and the test function. They may be components of a mixed space.
         time_derivative
             Irksome's ``Dt(u)``, or a difference quotient. It enters both the Galerkin term
-            and the stabilised residual.
+            and the stabilised residual. The form then has the stabilisation of :meth:`evolve`.
         """
         self._discretisation.update()
-        weak_form = self._weak_form
+        is_steady = time_derivative is None
+        weak_form = self._weak_form if is_steady else self._discretisation.in_time.weak_form
         given = {
             "u": u,
             "w": w,
-            "time_derivative": Zero() if time_derivative is None else time_derivative,
+            "time_derivative": Zero() if is_steady else time_derivative,
         }
         for name, value in given.items():
             if not isinstance(value, Expr):

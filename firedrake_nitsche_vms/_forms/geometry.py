@@ -13,6 +13,7 @@ from ufl.classes import (
     FacetJacobianDeterminant,
     ReferenceCellVolume,
     ReferenceFacetVolume,
+    Zero,
 )
 
 from .._inputs.spaces import degree_of
@@ -46,6 +47,28 @@ def inverse_heights(mesh: fd.MeshGeometry) -> list[Expr]:
     if base.is_simplex and base.topological_dimension > 1:
         gradients.append(reduce(ufl.classes.Sum, gradients[: base.topological_dimension]))
     return gradients
+
+
+def squared_crossing_rate(mesh: fd.MeshGeometry, a: Expr) -> Expr:
+    """Return (|a| / h)² for the *streamline length* h, which is the cell's size along the flow.
+
+    On a simplex it is defined by the inverse inequality ‖a·∇u‖² ≤ 12 (|a| / h)² ‖u‖² for linear u,
+    which makes h the length of an interval. A box or a prism is a product of simplices, and needs
+    at least the sum of their rates. We take a function that is smooth where the flow follows an
+    axis, and is that sum there. In an oblique flow it is larger, by 29% for three equal rates,
+    which is a margin for a flow that turns within a cell.
+    """
+    cell, squares = mesh.ufl_cell(), [ufl.dot(a, g) ** 2 for g in inverse_heights(mesh)]
+    base = cell.sub_cells[0] if mesh.extruded else cell
+    d = base.topological_dimension
+    if base.is_simplex and d > 1:
+        axis = [squares.pop(d)] if mesh.extruded else []
+        squares = [(d + 1) * (d + 2) / 12 * sum(squares), *axis]
+    whole = sum(squares)
+    if len(squares) == 1 or isinstance(whole, Zero):
+        return whole
+    shares = [square / ufl.conditional(whole > 0, whole, 1) for square in squares]
+    return whole * (1 + 2 * len(squares) * (1 - sum(share**2 for share in shares)))
 
 
 def stretch_limit(mesh: fd.MeshGeometry) -> float:

@@ -144,12 +144,23 @@ def checked_overrides(mesh: fd.MeshGeometry, model: str, **given: Data) -> dict[
 
 
 def parameters(
-    V: fd.FunctionSpace, data: Coefficients, model: str, overrides: dict[str, Expr]
+    V: fd.FunctionSpace,
+    data: Coefficients,
+    model: str,
+    overrides: dict[str, Expr],
+    streamline: bool = False,
 ) -> Parameters:
-    """Return the model's parameters, with the user's own in place of the defaults."""
+    """Return the model's parameters, with the user's own in place of the defaults.
+
+    With `streamline`, the advective limit of τ takes the cell's size along the flow. A time
+    derivative needs that: it is tested with w + τ a·∇w, and a larger τ can make that mass matrix
+    indefinite, so that modes grow.
+    """
     mesh, P, n = V.mesh(), degree_of(V), ufl.FacetNormal(V.mesh())
     kappa = data.mean_diffusivity()
     h, crossing_squared = cell_scales(mesh, data.a)
+    if streamline:
+        crossing_squared = geometry.squared_crossing_rate(mesh, data.a)
     if "element_size" in overrides:
         h = overrides["element_size"]
         crossing_squared = ufl.dot(data.a, data.a) / h**2

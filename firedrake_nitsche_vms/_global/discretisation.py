@@ -70,6 +70,11 @@ class GlobalDiscretisation:
         ]
         self._values = ValueChecks(self.measures, self.data)
 
+    @property
+    def in_time(self) -> "GlobalDiscretisation":
+        """The same equation, as a number has no stabilisation that a time derivative changes."""
+        return self
+
     def equation(
         self,
         u: fd.Function,

@@ -43,13 +43,15 @@ class Storage:
     def __init__(
         self, discretisation: AnyDiscretisation, u: fd.Function, capacity: Data, storage: Data
     ) -> None:
+        self.is_algebraic = storage is None and is_zero_number(capacity)
+        if not self.is_algebraic:
+            discretisation = discretisation.in_time
         self.discretisation, self.weak_form, self.u = discretisation, discretisation.weak_form, u
         self.V, self.measures = discretisation.V, discretisation.measures
         data = [entry.value for entry in discretisation.data]
         data += [term for term in (capacity, storage) if isinstance(term, Expr)]
         checked_unknown("u", u, self.V, data)
         self.amount: Expr | None = None
-        self.is_algebraic = storage is None and is_zero_number(capacity)
         if self.is_algebraic:
             self.capacity, own = Zero(), []
         elif storage is None:

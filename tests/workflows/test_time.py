@@ -51,7 +51,8 @@ def test_order_in_space(P):
 
 def test_difference_quotient_tends_to_the_steady_solution(square, V):
     x, y = fd.SpatialCoordinate(square)
-    problem = NitscheVMSProblem(V, (1, 0.5), 0.01, 1, dirichlet={"on_boundary": x + y})
+    walls = {"on_boundary": x + y}
+    problem = NitscheVMSProblem(V, (1, 0.5), 0.01, 1, dirichlet=walls, element_size="streamline")
     u, old = fd.Function(V), fd.Function(V)
     F = problem.residual(u, fd.TestFunction(V), time_derivative=(u - old) / fd.Constant(0.2))
     solver, steady = (
