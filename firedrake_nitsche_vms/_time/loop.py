@@ -17,6 +17,7 @@ from .._nonlinear import SolverOptions
 from .._outputs.budget import Budget
 from .._storage import EndOfStep
 from .arguments import FieldInTime, checked_time, checked_tolerances, number, step_size
+from .clock import Clock
 from .controller import StepSizeController
 from .discontinuities import TimeSpan
 from .error_norm import ErrorNorm
@@ -146,6 +147,7 @@ class Evolution:
             norm = ErrorNorm(self._comm, *tolerances, volumes)
             self._controller = StepSizeController(self._stepper, norm)
         unknowns = self._stepper.start.unknowns
+        self._clock = Clock(t, unknowns)
         self._checks = [field.discretisation.solution_checks(field.u, unknowns) for field in fields]
         #: The budgets and the counts at the end, as another run may then have the stepper.
         self._final: tuple[dict[fd.Function, Budget], StepCounts] | None = None
@@ -179,6 +181,7 @@ class Evolution:
         shown = bar if self._comm.rank == 0 else None
         stepper, reached, is_smooth = self._stepper, None, False
         try:
+            self._clock.resume()
             stepper.begin()
             names = ", ".join(u.name() for u in stepper.start.unknowns)
             kind = "steps to a tolerance" if self._controller else "fixed steps"
@@ -207,10 +210,13 @@ class Evolution:
                 if shown:
                     shown.max = shown.index + max(remaining, 1)
                     shown.next()
+                self._clock.pause()
                 yield reached
+                self._clock.resume()
             for field in stepper.start.fields:
                 field.discretisation.final_checks(stepper.start.unknowns)
         finally:
+            self._clock.stop()
             if shown:
                 shown.finish()
             self._final = self.budgets(), self.counts()
