@@ -9,7 +9,8 @@ from typing import Any
 import firedrake as fd
 
 from .._bounds import checked_bounds, refuse_tape
-from .._common.copies import number_in
+from .._common.copies import number_in, update_dependents
+from .._common.errors import FAILURES
 from .._common.log import logger
 from .._inputs.coefficients import Data, flag, is_zero_number
 from .._inputs.spaces import function_in
@@ -21,6 +22,7 @@ from .clock import Clock
 from .controller import StepSizeController
 from .discontinuities import TimeSpan
 from .error_norm import ErrorNorm
+from .history import Point
 from .reuse import StepperCache
 from .schemes import checked_scheme
 
@@ -180,6 +182,7 @@ class Evolution:
         bar = fd.ProgressBar("Time steps", comm=self._comm) if progress else None
         shown = bar if self._comm.rank == 0 else None
         stepper, reached, is_smooth = self._stepper, None, False
+        is_reusable = True
         try:
             self._clock.resume()
             stepper.begin()
@@ -215,12 +218,18 @@ class Evolution:
                 self._clock.resume()
             for field in stepper.start.fields:
                 field.discretisation.final_checks(stepper.start.unknowns)
+        except BaseException as error:
+            # Our own failures come at points from which the solvers can go on. Anything else, such
+            # as Ctrl-C, may have left a matrix half assembled.
+            is_reusable = isinstance(error, (GeneratorExit, *FAILURES))
+            raise
         finally:
             self._clock.stop()
             if shown:
                 shown.finish()
             self._final = self.budgets(), self.counts()
-            self._cache.give_back(self._key, stepper)
+            if is_reusable:
+                self._cache.give_back(self._key, stepper)
 
     def _restart(self, span: TimeSpan) -> TimeSpan:
         """Begin a new history at the start of `span`, and return what is left to cross of it."""
@@ -235,11 +244,15 @@ class Evolution:
 
     def _cross(self, span: TimeSpan) -> None:
         stepper, before = self._stepper, self._stepper.accepted
+        first = stepper.history.points[0]
         try:
             if self._controller:
                 self._controller.cross(span)
             else:
                 stepper.take(span)
+        except BaseException:
+            self._return_to_last_step(span, first)
+            raise
         finally:
             if stepper.accepted > before:
                 start, time_of_data = stepper.start, stepper.history.points[0].time_of_data
@@ -247,3 +260,20 @@ class Evolution:
                     self._on_step(
                         EndOfStep(u, self._t, number_in(self._t), time_of_data, start.state)
                     )
+
+    def _return_to_last_step(self, span: TimeSpan, first: Point) -> None:
+        """Put the fields and t back to the last step that was kept, which may be the point `first`.
+
+        A step takes itself back if it fails. But Ctrl-C may also come while it is being taken back,
+        or while it is being kept.
+        """
+        if not (points := self._stepper.history.points):  # which is only so between two steps
+            return
+        time = points[0].time_of_data
+        if points[0] is first:
+            time = span.start
+        elif time == span.time(1):  # which is just before the end, if the data jump there
+            time = span.end
+        self._stepper.start.write(points[0].values)
+        self._t.dat.data[:] = time
+        update_dependents(self._t)
