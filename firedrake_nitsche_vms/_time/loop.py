@@ -17,7 +17,14 @@ from .._inputs.spaces import function_in
 from .._nonlinear import SolverOptions
 from .._outputs.budget import Budget
 from .._storage import EndOfStep
-from .arguments import FieldInTime, checked_time, checked_tolerances, number, step_size
+from .arguments import (
+    FieldInTime,
+    checked_time,
+    checked_tolerances,
+    number,
+    step_size,
+    step_towards,
+)
 from .clock import Clock
 from .controller import StepSizeController
 from .discontinuities import TimeSpan
@@ -192,13 +199,11 @@ class Evolution:
                 "Advancing %s from t = %g to %g by %s", names, number_in(self._t), end, kind
             )
             while (now := number("t", self._t)) < end:
-                dt = step_size(self._dt)
-                remaining = math.ceil((end - now) / dt - SLACK)
+                dt = step_towards(self._dt, now, end)
+                remaining = math.ceil(min((end - now) / dt, sys.maxsize) - SLACK)
                 whole = (
                     TimeSpan(now, dt, now + dt) if remaining > 1 else TimeSpan(now, end - now, end)
                 )
-                if whole.end == now:
-                    raise ValueError(f"dt is {dt:g}, which is lost in round-off at t = {now:g}.")
                 # The earlier steps say nothing about the next if the user has changed anything.
                 is_smooth &= not stepper.note_data() and now == reached
                 for span in stepper.discontinuities.cut(whole):
