@@ -11,7 +11,7 @@ addresses of the arrays staying the same, as PyOP2 itself assumes.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import firedrake as fd
 import numpy as np
@@ -27,6 +27,9 @@ from .real_space import form_with_twins
 class _RepeatedAssembly:
     """Firedrake's assembler for one form. It compiles on first use, off the tape."""
 
+    #: The options for Firedrake's assembler.
+    _options: ClassVar[dict[str, Any]] = {}
+
     def __init__(self, form: Form) -> None:
         self._form = form
         self._assembler: Any = None
@@ -37,8 +40,7 @@ class _RepeatedAssembly:
     def _assemble_by_firedrake(self, tensor: Any) -> Any:
         with stop_annotating():
             if self._assembler is None:
-                options = {"mat_type": "aij"} if len(self._form.arguments()) == 2 else {}
-                self._assembler = get_assembler(form_with_twins(self._form), **options)
+                self._assembler = get_assembler(form_with_twins(self._form), **self._options)
             return self._assembler.assemble(tensor=tensor)
 
     def _bind_loops(self, tensor: Any) -> list[Any]:
@@ -93,8 +95,16 @@ class VectorAssembler(_RepeatedAssembly):
         return self._entries
 
 
+class DiagonalAssembler(VectorAssembler):
+    """For the diagonal of the matrix of a form with a test and a trial function."""
+
+    _options: ClassVar = {"diagonal": True}
+
+
 class MatrixAssembler(_RepeatedAssembly):
     """For a form with a test and a trial function."""
+
+    _options: ClassVar = {"mat_type": "aij"}
 
     def assemble(self) -> PETSc.Mat:
         """Return the matrix. It is the same object each time, with new values."""

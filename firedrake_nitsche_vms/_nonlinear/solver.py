@@ -69,6 +69,14 @@ class Equations:
         for u, part in zip(self.unknowns, values, strict=True):
             u.dat.data_wo[:] = part
 
+    def residuals(self) -> list[np.ndarray]:
+        """Assemble the residual of each unknown's equation, at the present values."""
+        parts: dict[fd.Function, np.ndarray] = {}
+        for group in (solver.group for solver in self.solvers):
+            residual, places = group.residual(), group.layout.places
+            parts |= {u: residual[place] for u, place in zip(group.unknowns, places, strict=True)}
+        return [parts[u] for u in self.unknowns]
+
     @no_annotations
     def solve(self, brief: bool = False, prediction: Prediction | None = None) -> None:
         """Solve each group, off the tape. After an error the unknowns have the last iterate."""

@@ -1,7 +1,6 @@
 """The amount S that a field stores per unit volume, and its change from one state to another."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from numbers import Real
 
 import firedrake as fd
@@ -10,7 +9,6 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Zero
 
-from .._backend.assembly import VectorAssembler
 from .._checks.values import NamedInput, ValueChecks
 from .._common.changes import inputs
 from .._common.copies import Input
@@ -97,14 +95,6 @@ class Storage:
             for fraction, weight in zip((points + 1) / 2, weights, strict=True)
         )
         return mean_capacity * (last - first)
-
-    def nodal_volumes(self) -> np.ndarray:
-        """Return the magnitude of the integral of each basis function."""
-        return abs(self._volumes.assemble()) if self.weak_form else np.ones(1)
-
-    @cached_property
-    def _volumes(self) -> VectorAssembler:
-        return VectorAssembler(self.measures.cells(self.discretisation.test_function))
 
     def check(self) -> None:
         """Raise InvalidDataError unless all of the field's data are valid now."""

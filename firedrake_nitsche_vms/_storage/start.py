@@ -151,6 +151,11 @@ class StepStart:
         self.t = t
         return True
 
+    @property
+    def data_depend_on_time(self) -> bool:
+        """Whether t appears in any of the data."""
+        return self.t in self._all_inputs
+
     def new_state(self) -> State:
         """Return new copies of the unknowns, and of t if any data depend on it."""
         return copies_of([*self.unknowns, *self._clock])

@@ -7,7 +7,7 @@ equation. What is left is to refuse other schemes, and to make the initial value
 Most algebraic unknowns follow from their own equations at the present values of the others, which
 is called index 1. A multiplier does not: its equation is a constraint on fields that store
 something, which is index 2. If those fields violate it, the multiplier must act as an impulse. So
-the time loop then begins with a very short interval, which takes up that impulse.
+a run then begins with a very short step, which takes up that impulse.
 """
 
 from collections.abc import Sequence
@@ -20,6 +20,9 @@ from .._nonlinear import SolverOptions
 from .._steady import SteadySolver
 from .._storage import Storage
 from .schemes import Scheme
+
+#: The fraction of a step in which a multiplier makes the fields satisfy its constraint.
+IMPULSE = 1e-6
 
 
 class AlgebraicUnknowns:

@@ -6,11 +6,13 @@ takes the first two steps after each restart, which gives BDF the three points t
 The error of a step is estimated from its distance to the polynomial through the earlier steps
 (Milne's device). In the first two steps, it is the distance to the first-order result that
 Alexander's first stage gives. A step that is too inaccurate, or that cannot be solved, is retried
-here with a shorter length, and nowhere else.
+here with a shorter length, and nowhere else. The only step without a test is that of a jump.
 """
 
 import math
+import sys
 from collections.abc import Sequence
+from fractions import Fraction
 from functools import partial
 
 import firedrake as fd
@@ -20,6 +22,7 @@ from .._common.errors import FAILURES
 from .._common.log import logger
 from .._common.notices import SolverWarning, warn
 from . import bdf
+from .algebraic import IMPULSE
 from .discontinuities import TimeSpan
 from .error_norm import ErrorNorm
 from .schemes import DEFAULT, DEFAULT_ERROR_CONSTANT
@@ -38,8 +41,10 @@ WORTH_GROWING = 1.25
 AFTER_FAILURE = 0.25
 #: After this many rejections in a row, only the newest point of the history is still trusted.
 MAX_REJECTIONS = 3
-#: The shortest step, as a fraction of the time since the last output time or discontinuity.
-SHORTEST = 1e-13
+#: The least step is the square of this, times the time since the last start.
+ROUND_OFF = sys.float_info.epsilon
+#: A jump of the fields takes this fraction of their time scale.
+INSTANT = 1e-13
 #: The run ends if this many steps fail without progress.
 MAX_FAILURES = 30
 #: There is progress once the time since the last output or discontinuity has grown by this factor.
@@ -47,8 +52,8 @@ LEAST_PROGRESS = 1.001
 #: Slow progress is reported after this many steps towards one output time, if they have covered
 #: less than this fraction of the way.
 MANY_STEPS, SMALL_FRACTION = 2000, 0.1
-#: The fraction of the time from a restart to the next output that counts as early.
-EARLY_FRACTION = 0.1
+#: A wave is negligible if ignoring it costs this fraction of the tolerance.
+RIPPLE_MARGIN = 0.01
 #: The margins for `ErrorNorm.ratio`. They make the total error about the tolerance, or less, in the
 #: cases of `benchmarks/small_systems.py`.
 BDF_MARGIN, ONE_STEP_MARGIN = 0.2, 0.5
@@ -69,26 +74,65 @@ class StepSizeController:
         #: BDF's order, and the number of accepted steps since it or the length last changed.
         self._order, self._unchanged_steps = bdf.LOWEST_ORDER, 0
         self._rejections = 0
+        #: The least step at the last start, and the number of steps before the last `cross`.
+        self._least, self._first_step = 0.0, 0
         self._obstacle: str | None = "no step was taken"  # why BDF is not in use, or None if it is
 
     def cross(self, span: TimeSpan) -> None:
-        """Advance to the end of `span`, or raise.
+        """Advance to the end of `span`, or raise."""
+        self._first_step = self._stepper.accepted
+        for part in self._stepper.forcing.cut(span):
+            self._cross(part if self._history.age else self._start(part), span)
 
-        The loop ends because a step has a least length, and failures are counted. Time is measured
-        from the start of the span, so that a step may be shorter than the round-off in t.
+    def _start(self, span: TimeSpan) -> TimeSpan:
+        """Choose the first step of a new history, and return what is left to cross of `span`.
+
+        That step is as long as the time scale of the rates. The error test will shorten it, and a
+        field that starts from zero takes its scale from it, so that neither depends on the span.
         """
-        done = self._jump(span) if self._stepper.start.data_changed() else 0.0
-        failures, done_at_first_failure = 0, done
-        first_step = self._stepper.accepted
-        while done < span.length:
-            order = self._bdf_order()
-            length = self._next_length(span.length - done, order)
-            if length < SHORTEST * span.length and not done:
-                done = self._jump(span)
-                continue
-            is_last = done + 1.5 * length > span.length
+        stepper, values = self._stepper, self._history.points[0].values
+        self._norm.set_step(values, values)
+        scale = stepper.rates.time_scale(span, self._norm.tolerances())
+        if jump := self._jump() * scale:
+            stepper.take(span.part(0, jump))
+            stepper.restart()
+            span = span.part(jump, span.length - jump, last=True)
+            scale = stepper.rates.time_scale(span, self._norm.tolerances())
+        self._allowed, self._rejections = min(self._allowed, scale), 0
+        self._least = ROUND_OFF**2 * scale
+        return span
+
+    def _jump(self) -> float:
+        """Return the fraction of the time scale in which the fields may have to jump, or zero.
+
+        No step across a jump passes the error test, however short it is. The equations impose one
+        if a stored amount changes its formula, or if a constraint does not hold yet.
+        """
+        stepper = self._stepper
+        if stepper.algebraic.has_multipliers:
+            return IMPULSE
+        is_smooth = stepper.start.storage_is_fixed() and not stepper.rates.lack_storage_somewhere()
+        return 0 if is_smooth else INSTANT
+
+    def _cross(self, span: TimeSpan, whole: TimeSpan) -> None:
+        """Advance to the end of `span`, which is a part of the `whole` that `cross` was given.
+
+        The loop ends because a step has a least length, and failures are counted. The steps are
+        added up exactly, since those of an ignition are far shorter than the round-off in t.
+        """
+        exactly_done, done, is_last = Fraction(), 0.0, False
+        failures, done_at_first_failure, accepted = 0, done, False
+        while not (accepted and is_last):
+            order, remaining = self._bdf_order(), float(Fraction(span.length) - exactly_done)
+            length = self._next_length(span.part(done, remaining, last=True), order)
+            is_last, accepted = 1.5 * length > remaining, False
             part = span.part(done, length, is_last)
-            test = partial(self._is_accurate, part, order, span.length - done)
+            if length < max(self._least, ROUND_OFF**2 * self._history.age):
+                raise fd.ConvergenceError(
+                    f"No step from t = {part.start:g} meets the tolerance. The solution may blow "
+                    "up there. If a field is zero but for round-off, give atol."
+                )
+            test = partial(self._is_accurate, part, order)
             accuracy = 0 if is_last else NEWTON_FRACTION * self._norm.relative_tolerance()
             if done > LEAST_PROGRESS * done_at_first_failure:
                 failures, done_at_first_failure = 0, done
@@ -100,20 +144,16 @@ class StepSizeController:
                     self._stepper.require_finite_data(part)
                     raise
                 self._reject(part, AFTER_FAILURE, str(error.__cause__ or error))
-                continue
             if accepted:
-                done = span.length if is_last else done + length
-                count = self._stepper.accepted - first_step
-                if count == MANY_STEPS and done < SMALL_FRACTION * span.length:
-                    self._report_slow_progress(done / span.length)
-            elif length < SHORTEST * done:
-                raise fd.ConvergenceError(
-                    f"No step from t = {part.start:g} meets the tolerance. The solution may blow "
-                    "up there. If a field is zero but for round-off, give atol."
-                )
+                exactly_done += Fraction(length)
+                done = float(exactly_done)
+                if self._stepper.accepted - self._first_step == MANY_STEPS:
+                    self._report_slow_progress((part.end - whole.start) / whole.length)
 
     def _report_slow_progress(self, fraction: float) -> None:
         """Warn if a number limits the steps, as it is often a net flux that is only round-off."""
+        if fraction >= SMALL_FRACTION:
+            return
         index, size = self._norm.worst_field
         limiting = self._stepper.start.fields[index]
         if limiting.weak_form:
@@ -125,12 +165,6 @@ class StepSizeController:
             f"greatest magnitude is {size:.2g}. If that is only round-off, give atol.",
             SolverWarning,
         )
-
-    def _jump(self, span: TimeSpan) -> float:
-        """Let the fields jump in the shortest step, without an error test. Return its length."""
-        self._stepper.take(span.part(0, SHORTEST * span.length))
-        self._stepper.restart()
-        return SHORTEST * span.length
 
     def _bdf_order(self) -> int | None:
         """Return the order for the next step, or None for Alexander's scheme."""
@@ -146,27 +180,37 @@ class StepSizeController:
             return None
         return self._order
 
-    def _next_length(self, remaining: float, order: int | None) -> float:
-        """Return the length of one of some equal steps that fill the `remaining` time."""
-        allowed = self._allowed
+    def _next_length(self, rest: TimeSpan, order: int | None) -> float:
+        """Return the length of one of some equal steps that fill the `rest` of a span."""
+        allowed, remaining = self._allowed, rest.length
         if order:  # the last step may have been cut short by an output time
             allowed = min(allowed, bdf.MAX_GROWTH[order] * self._history.points[0].length)
+        allowed = min(allowed, self._limit_of_waves(rest.part(0, min(allowed, remaining))))
         length = remaining / max(math.ceil(remaining / allowed - 1e-6), 1)
         if abs(length - self._length) > 1e-9 * length:  # round-off must not change the matrix
             self._length = length
         return self._length
 
-    def _is_accurate(
-        self, span: TimeSpan, order: int | None, remaining: float, stages: Sequence[Stage]
-    ) -> bool:
+    def _limit_of_waves(self, step: TimeSpan) -> float:
+        """Return a quarter of the shortest period that `step` would not resolve, and that matters.
+
+        A step that sees a wave at the wrong phase takes its ripple for a lasting rate.
+        """
+        for period in self._stepper.forcing.periods(step.end):
+            if step.length > period / 4:
+                drift = self._stepper.rates.ripple(step, period) * (self._history.age + step.length)
+                if not all(drift <= RIPPLE_MARGIN * self._norm.tolerances()):
+                    return period / 4
+        return math.inf
+
+    def _is_accurate(self, span: TimeSpan, order: int | None, stages: Sequence[Stage]) -> bool:
         """The error test for a step across `span`. It also chooses the next step."""
         history, result = self._history, stages[-1].values
         self._norm.set_step(history.points[0].values, result)
-        peak_weight = _weight_of_peaks((history.age + span.length) / (history.age + remaining))
         if order:
-            factor = self._bdf_factor(order, result, span.length, peak_weight)
+            factor = self._bdf_factor(order, result, span.length)
         else:
-            factor = self._one_step_factor(stages, span.length, peak_weight)
+            factor = self._one_step_factor(stages, span.length)
         if factor < 1:
             reason = f"to meet the tolerance, it may be only {factor:.2g} times as long"
             self._reject(span, max(SAFETY * factor, MAX_SHRINKAGE), reason)
@@ -184,7 +228,7 @@ class StepSizeController:
         if order:
             growth = 1.0
             if self._unchanged_steps > order:
-                factor = self._choose_order(order, factor, result, span.length, peak_weight)
+                factor = self._choose_order(order, factor, result, span.length)
                 growth = bdf.MAX_GROWTH[self._order]
         factor *= SAFETY
         if factor < SAFETY + 0.05:  # the next step would probably be rejected
@@ -202,33 +246,31 @@ class StepSizeController:
             self._history.keep_newest()
 
     def _choose_order(
-        self, order: int, factor: float, result: list[np.ndarray], length: float, peak_weight: float
+        self, order: int, factor: float, result: list[np.ndarray], length: float
     ) -> float:
         """Change BDF's order by one if that allows a longer step. Return the factor on the step."""
         highest = min(self._stepper.highest_bdf_order, len(self._history.points) - 1)
         factors = {order: factor}
         for other in (order - 1, order + 1):
             if bdf.LOWEST_ORDER <= other <= highest:
-                factors[other] = self._bdf_factor(other, result, length, peak_weight)
+                factors[other] = self._bdf_factor(other, result, length)
         self._order = max(factors, key=lambda k: min(SAFETY * factors[k], bdf.MAX_GROWTH[k]))
         if self._order != order:
             self._unchanged_steps = 0
         return factors[self._order]
 
-    def _bdf_factor(
-        self, order: int, result: list[np.ndarray], length: float, peak_weight: float
-    ) -> float:
+    def _bdf_factor(self, order: int, result: list[np.ndarray], length: float) -> float:
         """Return how many times longer a step of BDF at this order could have been."""
         constant = bdf.error_constant(self._history, order, length)
         errors = self._distance_to_prediction(order, result, length, constant)
-        return _factor(self._norm.ratio(errors, order, BDF_MARGIN, peak_weight), order)
+        return _factor(self._norm.ratio(errors, order, BDF_MARGIN), order)
 
-    def _one_step_factor(self, stages: Sequence[Stage], length: float, peak_weight: float) -> float:
+    def _one_step_factor(self, stages: Sequence[Stage], length: float) -> float:
         """Return how many times longer a step of Alexander's scheme could have been."""
         history, result = self._history, stages[1].values
         parts = zip(history.points[0].values, stages[0].values, result, strict=True)
         errors = [last - start - (first - start) / DEFAULT.c[0] for start, first, last in parts]
-        first_order = self._norm.ratio(errors, math.inf, 1, peak_weight)
+        first_order = self._norm.ratio(errors, math.inf, 1)
         # Milne's device would take the limiter's corrections of the earlier steps for an error.
         if len(history.points) < 3 or self._stepper.is_bounded:
             return _factor(first_order, 1)
@@ -237,7 +279,7 @@ class StepSizeController:
         errors = self._distance_to_prediction(
             2, result, length, 6 * DEFAULT_ERROR_CONSTANT / product
         )
-        second_order = self._norm.ratio(errors, 2, ONE_STEP_MARGIN, peak_weight)
+        second_order = self._norm.ratio(errors, 2, ONE_STEP_MARGIN)
         return min(_factor(second_order, 2), _factor(first_order / FIRST_ORDER_MARGIN, 1))
 
     def _distance_to_prediction(
@@ -245,15 +287,6 @@ class StepSizeController:
     ) -> list[np.ndarray]:
         predicted = self._history.extrapolate(degree, length)
         return [constant * (new - old) for new, old in zip(result, predicted, strict=True)]
-
-
-def _weight_of_peaks(fraction: float) -> float:
-    """Return how much a localised error counts, at this `fraction` of the time to the next output.
-
-    The layer of a sudden start is very thin at first, and an error in it has time to spread out.
-    By diffusion in one dimension, its height falls as the square root of that fraction.
-    """
-    return min(max(fraction / EARLY_FRACTION, math.sqrt(fraction)), 1)
 
 
 def _factor(ratio: float, order: int) -> float:

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py import MPI
 
-from .._common.parallel import summed, value_range
+from .._common.parallel import value_range
 
 #: A field that dies away is followed to its relative tolerance down to this fraction of the
 #: greatest scale that it has had.
 LEAST_SCALE = 1e-3
 #: No tolerance is below this fraction of a field's size, where the solvers' own errors begin.
 NOISE = 1e-10
-#: A field counts as negative below this fraction of its size.
+#: A field counts as negative below this fraction of its greatest value.
 UNDERSHOOT = 0.01
 
 
@@ -54,23 +54,17 @@ class FieldScale:
 class ErrorNorm:
     """The greatest ratio, over all fields, of the error to its tolerance.
 
-    `volumes` has for each field the volume that belongs to each node, or None if the field stores
-    nothing. Such a field follows from the others at each instant, and has no error of its own.
+    `stores` says for each field whether it stores something. If it does not, it follows from the
+    others at each instant, and has no error of its own.
     """
 
     def __init__(
-        self,
-        comm: MPI.Comm,
-        rtol: float,
-        atols: Sequence[float],
-        volumes: Sequence[np.ndarray | None],
+        self, comm: MPI.Comm, rtol: float, atols: Sequence[float], stores: Sequence[bool]
     ) -> None:
         self._comm, self._rtol = comm, rtol
-        self._weights = {
-            i: part / summed(comm, part.sum()) for i, part in enumerate(volumes) if part is not None
-        }
-        self._atols = [atols[i] for i in self._weights]
-        self._scales = [FieldScale(comm) for _ in self._weights]
+        self._indices, self._count = np.flatnonzero(stores).tolist(), len(stores)
+        self._atols = [atols[i] for i in self._indices]
+        self._scales = [FieldScale(comm) for _ in self._indices]
         #: For each field in the last step: its tolerance, its scale and its size.
         self._limits: list[tuple[float, float, float]] = []
         #: The index and the size of the field that decided the last `ratio`.
@@ -79,7 +73,7 @@ class ErrorNorm:
     def set_step(self, before: Sequence[np.ndarray], after: Sequence[np.ndarray]) -> None:
         """Find the tolerances for a step between these values."""
         self._limits = []
-        for i, field, atol in zip(self._weights, self._scales, self._atols, strict=True):
+        for i, field, atol in zip(self._indices, self._scales, self._atols, strict=True):
             scale, size = field.of_step(before[i], after[i])
             self._limits.append((max(self._rtol * scale, atol), scale, size))
 
@@ -88,26 +82,24 @@ class ErrorNorm:
         for scale in self._scales:
             scale.accept()
 
-    def ratio(
-        self, errors: Sequence[np.ndarray], order: float, margin: float, peak_weight: float
-    ) -> float:
+    def tolerances(self) -> np.ndarray:
+        """Return each field's tolerance in the last step. Without storage it is infinite."""
+        tolerances = np.full(self._count, math.inf)
+        tolerances[self._indices] = [max(limit, NOISE * size) for limit, _, size in self._limits]
+        return tolerances
+
+    def ratio(self, errors: Sequence[np.ndarray], order: float, margin: float) -> float:
         """Return the ratio for these nodal errors. A step passes if it is at most 1.
 
         The errors of all steps add up. A scheme of this `order` takes about (scale / tolerance) to
         the power 1 / order steps while a field changes by its scale, so each step is allowed that
         much less, times `margin`. The total error is then proportional to the tolerance.
-
-        A field's error is `peak_weight` times its greatest nodal error, but at least its root mean
-        square over the domain.
         """
         ratio = 0.0
-        for (i, weights), limits in zip(self._weights.items(), self._limits, strict=True):
+        for i, limits in zip(self._indices, self._limits, strict=True):
             error, (tolerance, scale, size) = errors[i], limits
             least, greatest = value_range(self._comm, error)
             measure = max(-least, greatest)
-            if measure > 0 and peak_weight < 1:
-                mean_square = summed(self._comm, weights @ (error / measure) ** 2)
-                measure *= max(math.sqrt(mean_square), peak_weight)
             per_step = (tolerance / scale) ** (1 / order) if tolerance < scale else 1
             allowed = max(margin * per_step * tolerance, NOISE * size, np.finfo(float).tiny)
             if measure / allowed > ratio:
@@ -118,12 +110,13 @@ class ErrorNorm:
         self, before: Sequence[np.ndarray], after: Sequence[np.ndarray]
     ) -> list[int]:
         """Return the positive fields that have died away, and that this step has made negative."""
-        found = []
-        for i, field, (_, _, size) in zip(self._weights, self._scales, self._limits, strict=True):
-            if field.has_died_away():
-                old, new = (value_range(self._comm, values[i])[0] for values in (before, after))
-                found += [i] if new < -UNDERSHOOT * size <= old else []
-        return found
+
+        def is_negative(values: np.ndarray) -> bool:
+            least, greatest = value_range(self._comm, values)
+            return least < -UNDERSHOOT * greatest
+
+        faded = (i for i, s in zip(self._indices, self._scales, strict=True) if s.has_died_away())
+        return [i for i in faded if is_negative(after[i]) and not is_negative(before[i])]
 
     def relative_tolerance(self) -> float:
         """Return the least tolerance in the last step, relative to its field's size."""

@@ -64,6 +64,16 @@ class StageEquations:
         if self.start.t in state:
             assign(state[self.start.t], time)
 
+    def steady_residuals(self) -> list[np.ndarray]:
+        """Return the residuals without the time derivative, at the present values and t."""
+        self.set_weights(0, [])
+        for state in self.earlier_states:  # a NaN from a failed step would survive its zero weight
+            for item, copy in state.items():
+                assign(copy, item)
+        for field in self.start.fields:
+            field.discretisation.update()
+        return self.equations.residuals()
+
     def solve(self, solve: Solve, guess: Sequence[np.ndarray]) -> None:
         """Solve with the present weights and t, from a `guess` for each field."""
         change = abs(self._leading_weight - self._weight_of_jacobian)

@@ -26,7 +26,9 @@ from . import bdf
 from .advection import AdvectionTest
 from .algebraic import AlgebraicUnknowns
 from .discontinuities import Discontinuities, TimeSpan
+from .forcing import Forcing
 from .history import History, Point
+from .rates import Rates
 from .schemes import Scheme
 from .stage_equations import Solve, Stage
 from .stages import PREDICTOR_DEGREE, DiagonallyImplicit, Stages, stages_for
@@ -129,6 +131,17 @@ class Stepper:
             bool(field.weak_form and is_nonlinear_in(field.weak_form, field.u))
             for field in self.start.fields
         ]
+
+    @cached_property
+    def forcing(self) -> Forcing:
+        """The pulses and waves in the data."""
+        return Forcing((e.value for field in self.start.fields for e in field.data), self.start.t)
+
+    @cached_property
+    def rates(self) -> Rates:
+        """Explicit estimates of the fields' rates of change."""
+        assert isinstance(self._stages, DiagonallyImplicit)
+        return Rates(self._stages.stage_equations)
 
     def obstacle_to_bdf(self) -> str | None:
         """Return why the next step cannot be taken by BDF, or None if it can."""

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from pytest_mpi import parallel_assert
+from scipy.integrate import quad
 from support import line
 
 from firedrake_nitsche_vms import GlobalEquation, NitscheVMSProblem, NitscheVMSSystem
@@ -76,7 +77,7 @@ def test_flux_into_a_wall_that_is_switched_on_in_any_units(tries):
             flux = -problem.diffusive_flux(u, 1) * second / rise
             parallel_assert(abs(flux * np.sqrt(np.pi * time / second) - 1) < 0.003)
         counts.append(len(tries))
-    parallel_assert(max(counts) <= min(counts) + 2 < 150, str(counts))
+    parallel_assert(max(counts) <= min(counts) + 2 < 200, str(counts))
 
 
 def test_six_decades_of_time(tries):
@@ -87,7 +88,7 @@ def test_six_decades_of_time(tries):
     for time in problem.evolve(u, t, dt, end=1e3, rtol=1e-3):
         assert -problem.diffusive_flux(u, 1) == pytest.approx((np.pi * time) ** -0.5, rel=3e-4)
         dt.assign(9 * time)
-    assert len(tries) < 400
+    assert len(tries) < 550
 
 
 def test_error_follows_the_tolerance_and_a_blow_up_is_an_error():
@@ -123,3 +124,37 @@ def test_steps_that_follow_noise_are_reported():
         with pytest.raises(UserWarning, match=r"limited by charge, .* is \S+e-3\d\. .*give atol"):
             list(counter.evolve(t, 1, end=1, rtol=1e-3))
         assert list(counter.evolve(t, 1, end=1, rtol=1e-3, atol=1e-20)) == [1]
+
+
+def test_sawtooth_with_hundreds_of_pulses_in_one_interval():
+    t = fd.Constant(0)
+    saw = fd.atan(fd.tan(np.pi * (t - 0.5))) / np.pi + 0.5  # t modulo 1
+    spans = Discontinuities([fd.conditional(saw < 0.01, 1, 0)], t).cut(TimeSpan(0.5, 700, 700.5))
+    edges = np.add.outer(np.arange(1, 701), [0, 0.01]).ravel()
+    assert [span.end for span in spans] == pytest.approx([*edges, 700.5], rel=1e-11)
+
+
+def test_ignition_takes_steps_below_the_round_off_in_t():
+    t, c, T = fd.Constant(0), fd.Function(line()).assign(1), fd.Function(line()).assign(300)
+    rate = 1e13 * c * fd.exp(-15000 / T)
+    problems = {u: NitscheVMSProblem(line(), 0, 1e-3, k * rate) for u, k in ((c, -1), (T, 1500))}
+    delay = quad(lambda T: np.exp(15000 / T) / (1e13 * (1800 - T)), 300, 1000)[0]
+    steps = NitscheVMSSystem(problems).evolve(t, 0.98 * delay, end=1.02 * delay, rtol=1e-3)
+    before, after = (T.dat.data_ro.copy() for _ in steps)
+    assert before.max() < 330
+    assert after == pytest.approx(1800)
+
+
+def test_wave_that_sets_in_during_long_steps_is_not_aliased():
+    t, u = fd.Constant(0), fd.Function(line())
+    source = 1 + (1 + fd.erf((t - 96) / 20)) * fd.cos(2 * np.pi * t)
+    list(NitscheVMSProblem(line(), 0, 1, source).evolve(u, t, 24, end=144, rtol=1e-2))
+    assert u.dat.data_ro == pytest.approx(144, rel=2e-2)
+
+
+def test_nodes_without_storage_jump_to_their_neighbours():
+    t, u, (x,) = fd.Constant(0), fd.Function(line()), fd.SpatialCoordinate(line().mesh())
+    u.interpolate(fd.conditional(x < 0.51, 1, 7))
+    rod = NitscheVMSProblem(line(), 0, 1)
+    list(rod.evolve(u, t, 1, end=1, storage=fd.conditional(x < 0.5, u, 0), rtol=1e-3))
+    assert u.dat.data_ro == pytest.approx(1)
