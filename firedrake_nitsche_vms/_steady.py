@@ -73,8 +73,13 @@ class SteadySolver:
             equations.values = start
             raise self._explained(error, equations) from error
         except PETSc.Error:
+            self._forget_equations()
             equations.values = start
             self._require_finite_data()
+            raise
+        except BaseException as error:
+            if not isinstance(error, ValueError):  # as our own refusals are
+                self._forget_equations()
             raise
         finally:
             if solution is None or annotate_tape():
@@ -86,6 +91,11 @@ class SteadySolver:
         for discretisation in self.fields.values():
             discretisation.final_checks(self.fields)
         return infos
+
+    def _forget_equations(self) -> None:
+        """Drop the matrices and solvers, which Ctrl-C, for one, may have left half assembled."""
+        self.__dict__.pop("_automatic_equations", None)
+        self._configured_equations, self._inspected = None, {}
 
     def _require_differentiable(self, bounded: bool) -> None:
         """Raise if pyadjoint's tape is recording, and cannot record this solve."""

@@ -1,7 +1,7 @@
 """Time stepping, for one field or many. This is not in the paper.
 
 - `loop` is the entry point. It checks its `arguments`, advances from one output time to the next,
-  and splits each interval at the `discontinuities` of the data.
+  and splits each interval at the `discontinuities` of the data. Its `clock` lets runs share t.
 - `controller` divides those intervals into steps that meet a tolerance in the `error_norm`, and
   retries rejected steps. The `advection` test helps it to choose the scheme, the `rates` give it
   the first step, and `forcing` tells it of pulses and waves in the data.

@@ -13,6 +13,10 @@ from .._discretisation import AnyDiscretisation
 from .._inputs.coefficients import Data, is_zero_number
 from .._storage import EndOfStep
 
+#: No unit of time makes a step this short. A step below it that also cannot reach `end` is a
+#: mistake in dt. A longer one need not be, as a run with ``end=1e99`` may be left by ``break``.
+IMPLAUSIBLE_STEP = 1e-30
+
 
 @dataclass(frozen=True)
 class FieldInTime:
@@ -53,6 +57,19 @@ def step_size(dt: Data) -> float:
     value = number("dt", dt)
     if value <= 0:
         raise ValueError(f"dt is {value:g}; give a positive step.")
+    if math.isinf(1 / value):
+        raise ValueError(f"dt is {value:g}, and 1 / dt overflows; give a longer step.")
+    return value
+
+
+def step_towards(dt: Data, now: float, end: float) -> float:
+    """Return the present value of `dt`, or raise if such steps cannot get from `now` to `end`."""
+    value = step_size(dt)
+    for time in (now, end) if value < IMPLAUSIBLE_STEP else (now,):
+        if time + value == time:
+            raise ValueError(
+                f"dt is {value:g}, which is lost in round-off at t = {time:g}; give a longer step."
+            )
     return value
 
 

@@ -9,7 +9,8 @@ from typing import Any
 import firedrake as fd
 
 from .._bounds import checked_bounds, refuse_tape
-from .._common.copies import number_in
+from .._common.copies import number_in, update_dependents
+from .._common.errors import FAILURES
 from .._common.log import logger
 from .._inputs.coefficients import Data, flag, is_zero_number
 from .._inputs.spaces import function_in
@@ -17,10 +18,19 @@ from .._nonlinear import SolverOptions
 from .._outputs.budget import Budget
 from .._storage import EndOfStep
 from .algebraic import IMPULSE
-from .arguments import FieldInTime, checked_time, checked_tolerances, number, step_size
+from .arguments import (
+    FieldInTime,
+    checked_time,
+    checked_tolerances,
+    number,
+    step_size,
+    step_towards,
+)
+from .clock import Clock
 from .controller import StepSizeController
 from .discontinuities import TimeSpan
 from .error_norm import ErrorNorm
+from .history import Point
 from .reuse import StepperCache
 from .schemes import checked_scheme
 
@@ -144,6 +154,7 @@ class Evolution:
             norm = ErrorNorm(self._comm, *tolerances, stores)
             self._controller = StepSizeController(self._stepper, norm)
         unknowns = self._stepper.start.unknowns
+        self._clock = Clock(t, unknowns)
         self._checks = [field.discretisation.solution_checks(field.u, unknowns) for field in fields]
         #: The budgets and the counts at the end, as another run may then have the stepper.
         self._final: tuple[dict[fd.Function, Budget], StepCounts] | None = None
@@ -176,7 +187,9 @@ class Evolution:
         bar = fd.ProgressBar("Time steps", comm=self._comm) if progress else None
         shown = bar if self._comm.rank == 0 else None
         stepper, reached, is_smooth = self._stepper, None, False
+        is_reusable = True
         try:
+            self._clock.resume()
             stepper.begin()
             names = ", ".join(u.name() for u in stepper.start.unknowns)
             kind = "steps to a tolerance" if self._controller else "fixed steps"
@@ -184,13 +197,11 @@ class Evolution:
                 "Advancing %s from t = %g to %g by %s", names, number_in(self._t), end, kind
             )
             while (now := number("t", self._t)) < end:
-                dt = step_size(self._dt)
-                remaining = math.ceil((end - now) / dt - SLACK)
+                dt = step_towards(self._dt, now, end)
+                remaining = math.ceil(min((end - now) / dt, sys.maxsize) - SLACK)
                 whole = (
                     TimeSpan(now, dt, now + dt) if remaining > 1 else TimeSpan(now, end - now, end)
                 )
-                if whole.end == now:
-                    raise ValueError(f"dt is {dt:g}, which is lost in round-off at t = {now:g}.")
                 # The earlier steps say nothing about the next if the user has changed anything.
                 is_smooth &= not stepper.note_data() and now == reached
                 for span in stepper.discontinuities.cut(whole):
@@ -205,14 +216,23 @@ class Evolution:
                 if shown:
                     shown.max = shown.index + max(remaining, 1)
                     shown.next()
+                self._clock.pause()
                 yield reached
+                self._clock.resume()
             for field in stepper.start.fields:
                 field.discretisation.final_checks(stepper.start.unknowns)
+        except BaseException as error:
+            # Our own failures come at points from which the solvers can go on. Anything else, such
+            # as Ctrl-C, may have left a matrix half assembled.
+            is_reusable = isinstance(error, (GeneratorExit, *FAILURES))
+            raise
         finally:
+            self._clock.stop()
             if shown:
                 shown.finish()
             self._final = self.budgets(), self.counts()
-            self._cache.give_back(self._key, stepper)
+            if is_reusable:
+                self._cache.give_back(self._key, stepper)
 
     def _restart(self, span: TimeSpan) -> TimeSpan:
         """Begin a new history at the start of `span`, and return what is left to cross of it."""
@@ -227,11 +247,15 @@ class Evolution:
 
     def _cross(self, span: TimeSpan) -> None:
         stepper, before = self._stepper, self._stepper.accepted
+        first = stepper.history.points[0]
         try:
             if self._controller:
                 self._controller.cross(span)
             else:
                 stepper.take(span)
+        except BaseException:
+            self._return_to_last_step(span, first)
+            raise
         finally:
             if stepper.accepted > before:
                 start, time_of_data = stepper.start, stepper.history.points[0].time_of_data
@@ -239,3 +263,20 @@ class Evolution:
                     self._on_step(
                         EndOfStep(u, self._t, number_in(self._t), time_of_data, start.state)
                     )
+
+    def _return_to_last_step(self, span: TimeSpan, first: Point) -> None:
+        """Put the fields and t back to the last step that was kept, which may be the point `first`.
+
+        A step takes itself back if it fails. But Ctrl-C may also come while it is being taken back,
+        or while it is being kept.
+        """
+        if not (points := self._stepper.history.points):  # which is only so between two steps
+            return
+        time = points[0].time_of_data
+        if points[0] is first:
+            time = span.start
+        elif time == span.time(1):  # which is just before the end, if the data jump there
+            time = span.end
+        self._stepper.start.write(points[0].values)
+        self._t.dat.data[:] = time
+        update_dependents(self._t)

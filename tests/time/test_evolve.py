@@ -197,6 +197,17 @@ def test_wrong_arguments_are_refused_at_the_call(V):
             wave.problem.evolve(**good | change)
 
 
+def test_step_that_cannot_reach_the_end_is_refused_unless_the_end_stands_for_never(V):
+    wave = Wave(V)
+    for now, dt in [(0, 1e-300), (0, 1e-320), (0, 1e-40), (0.5, 1e-20)]:
+        wave.t.assign(now)
+        with pytest.raises(ValueError, match=r"dt is .*give a longer step"):
+            next(wave.steps(dt))
+    assert next(wave.steps(0.25, end=1e308)) == 0.75
+    wave.t.assign(0)
+    assert list(wave.steps(1e-40, end=2e-40)) == [1e-40, 2e-40]
+
+
 @pytest.mark.parallel(2)
 def test_memory_is_level_on_two_ranks():
     wave = Wave(fd.FunctionSpace(fd.UnitSquareMesh(50, 50), "CG", 1))
