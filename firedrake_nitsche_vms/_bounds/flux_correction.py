@@ -56,7 +56,8 @@ class TotalOutOfBounds(ValueError):
         side, cure = ("above the upper", "raise") if above_upper else ("below the lower", "lower")
         super().__init__(
             f"The bounds cannot hold the total: the balance of the sources and fluxes needs values "
-            f"{side} bound. Check the data, or {cure} that bound."
+            f"{side} bound. Check the data, or {cure} that bound. If another unknown feeds this "
+            "one, give that unknown bounds too."
         )
 
     def violated_bound(self, bounds: Bounds) -> np.ndarray:

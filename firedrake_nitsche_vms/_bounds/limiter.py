@@ -16,6 +16,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from .._backend.assembly import FunctionalAssembler
 from .._backend.real_space import without_twins
 from .._common.changes import inputs
 from .._common.copies import StableConstant, assign, copies_of, differ
@@ -31,10 +32,11 @@ from .flux_correction import TotalOutOfBounds
 from .iteration import BoundedNewton
 from .totals import amount_scales, limit_conserving_total, lost_amounts, total_is_kept
 
-#: A residual below this fraction of its terms is that of a steady state.
+#: A residual below this fraction of its terms counts as zero.
 STEADY_TOLERANCE = 1e-9
 #: Dropping an overshoot is worth a warning if it exceeds this fraction of the field's greatest
-#: magnitude in the run. Far smaller ones are usual while a species dies out.
+#: magnitude in the run, and of what its partners in the exchange store. Far smaller ones are usual
+#: while a species dies out, and before it has arrived.
 NEGLIGIBLE_OVERSHOOT = 1e-6
 
 #: The amounts that the limiter took out of each field, by (field, marker). An amount with a marker
@@ -53,7 +55,7 @@ class Limiter:
         self._storages = {f.u: f for f in start.fields if f.weak_form and not f.is_algebraic}
         self._weak_forms = {u: f.weak_form for u, f in self._storages.items() if f.weak_form}
         self._limits: dict[fd.Function, Bounds | None] = {}  # for the present step
-        #: The fields whose loss would spoil a total that they share with another unknown.
+        #: The fields whose loss would spoil a total, each with the unknowns that share that total.
         self._exchanging = _exchanging_fields(start.fields)
         self.reset()
         self._unlimited = copies_of(start.unknowns)
@@ -124,7 +126,9 @@ class Limiter:
                 continue
             overshoot = abs(self._unlimited[u].dat.data_ro - u.dat.data_ro)
             greatest = u.comm.allreduce(self._greatest[u], op=MPI.MAX)
-            if anywhere(u.comm, overshoot > NEGLIGIBLE_OVERSHOOT * greatest):
+            if not anywhere(u.comm, overshoot > NEGLIGIBLE_OVERSHOOT * greatest):
+                continue
+            if abs(amount) > NEGLIGIBLE_OVERSHOOT * min(map(_stored_total, self._exchanging[u])):
                 self._once.warn(
                     f"A step took {u.name()} beyond its bound everywhere. The excess is dropped, "
                     "so the total of this field and the unknowns that it exchanges with has "
@@ -184,7 +188,7 @@ class Limiter:
 
         This is right only if the time scheme caused the overshoot, as a second-order scheme does
         while a domain fills up or is flushed out. Backward Euler does not overshoot. If its total
-        passes the bound too, the data are the cause, and `error` is raised.
+        passes the bound too, and the data push that way, `error` is raised.
         """
         (u,), bound = group.unknowns, error.violated_bound(bounds)
         if anywhere(u.comm, np.isinf(bound)):
@@ -197,48 +201,64 @@ class Limiter:
             v.dat.data_wo[:] = values
         excess_of_euler = lost_amounts(group)[0] * (1 if error.above_upper else -1)
         euler_overshoots = excess_of_euler > STEADY_TOLERANCE * amount_scales(group)[0]
-        if euler_overshoots and not self._is_steady(u, times):
+        if euler_overshoots and self._data_push_beyond(u, error.above_upper, times):
             raise error
         self._unlimited[u].dat.data_wo[:] = overshot
         logger.info("The step overshot the total that the bounds allow for %s", group.name)
         return float(lost_amounts(group)[0])
 
-    def _is_steady(self, u: fd.Function, times: Sequence[float]) -> bool:
-        """Return whether `u` began the step within its bounds, and is now a steady state.
+    def _data_push_beyond(self, u: fd.Function, above_upper: bool, times: Sequence[float]) -> bool:
+        """Return whether the data may take `u`, which is now at a bound everywhere, beyond it.
 
-        The test leaves out the terms of interfaces. If it is true, the data are not the cause of an
-        overshoot: the discretisation in space can make even backward Euler overshoot by a little.
+        They cannot if `u` began the step within its bounds, and if no node's rate points outwards
+        while the other fields are within theirs (Nagumo's condition). The discretisation in space
+        is then the cause: it can make even backward Euler overshoot by a little, either in `u` or
+        in a field that feeds it. The test leaves out the terms of interfaces.
         """
         weak_form, start = self._weak_forms[u], self._start
         lower, upper = self._limits[u] or (-np.inf, np.inf)
         before = start.state[u].dat.data_ro
         if not start.storage_is_fixed() or anywhere(u.comm, (before < lower) | (before > upper)):
-            return False
-        w, steady = fd.TestFunction(weak_form.V), True
+            return True
+        w, present, pushes = fd.TestFunction(weak_form.V), start.values(), False
+        for v, limits in self._limits.items():
+            if limits:
+                assign(v, np.clip(v.dat.data_ro, *limits))
         for time in times:
             assign(start.t, time)
             gains = fd.assemble(weak_form.linear_form()).dat.data_ro
             losses = fd.assemble(weak_form.operator(u, w)).dat.data_ro
-            net, gross = u.comm.allreduce(np.array([abs(gains - losses).sum(), abs(gains).sum()]))
-            steady &= not net > STEADY_TOLERANCE * gross
-        return steady
+            outwards = np.maximum(gains - losses if above_upper else losses - gains, 0)
+            net, gross = u.comm.allreduce(np.array([outwards.sum(), abs(gains).sum()]))
+            pushes |= bool(net > STEADY_TOLERANCE * gross)
+        start.write(present)
+        return pushes
 
 
-def _exchanging_fields(storages: Sequence[Storage]) -> set[fd.Function]:
-    """Return the unknowns that a source or boundary data link to a number, a wall or a wall's bulk.
+def _stored_total(storage: Storage) -> float:
+    """Return ∫ |S| for the present values."""
+    if storage.is_algebraic:
+        return 0.0
+    amount = storage.capacity * storage.u if storage.amount is None else storage.amount
+    return FunctionalAssembler(storage.measures.cells(abs(amount))).assemble()
+
+
+def _exchanging_fields(storages: Sequence[Storage]) -> dict[fd.Function, list[Storage]]:
+    """Return, by unknown, the numbers, walls or bulk that a source or boundary data link it to.
 
     Such a link nearly always moves an amount. One between two fields on one mesh often does not, as
     when a temperature sets a reaction rate.
     """
-    by_unknown, exchanging = {storage.u: storage for storage in storages}, set()
+    exchanging: dict[fd.Function, list[Storage]] = {}
     for storage in storages:
         if storage.weak_form:
             terms = storage.weak_form.exchange_terms()
         else:  # a number, whose data are the terms of its equation
             terms = [entry.value for entry in storage.discretisation.data]
-        for u in by_unknown.keys() & set(inputs(*map(without_twins, terms))) - {storage.u}:
-            other = by_unknown[u]
+        linked = set(inputs(*map(without_twins, terms))) - {storage.u}
+        for other in (other for other in storages if other.u in linked):
             are_fields = storage.weak_form and other.weak_form
             if not are_fields or other.V.mesh() is not storage.V.mesh():
-                exchanging |= {storage.u, u}
+                exchanging.setdefault(storage.u, []).append(other)
+                exchanging.setdefault(other.u, []).append(storage)
     return exchanging

@@ -131,3 +131,16 @@ def test_dirichlet_data_that_draw_on_a_wall_warn_unless_it_is_another_quantity()
             NitscheVMSSystem({c: bulk, s: NitscheVMSProblem(W, 0, 0, source), **others})
     NitscheVMSSystem({c: bulk, T: heat, s: NitscheVMSProblem(W, 0, 0, T - s)})  # a temperature
     NitscheVMSSystem({c: bulk, T: heat})  # s is given
+
+
+def test_undershoot_ahead_of_a_front_does_not_refuse_the_bounds_of_a_wall():
+    """Until the front arrives, c at the wall is a tiny oscillation, and s follows its sign."""
+    system, c, s = binding(fd.RectangleMesh(12, 3, 1, 1), 2)
+    x, _ = fd.SpatialCoordinate(c.function_space().mesh())
+    total = fd.assemble(c.interpolate(fd.conditional(x < 0.1, 1, 0)) * dx)
+    bounds, t = {s: (0, 1), c: (0, None)}, fd.Constant(0)
+    steps = system.evolve(t, 2e-4, end=1e-2, bounds=bounds, budget=True)
+    for _ in steps:
+        assert s.dat.data_ro.min() >= 0
+    assert steps.budget[s].dropped < 0
+    assert fd.assemble(c * dx) + fd.assemble(s * dx) == pytest.approx(total, rel=1e-6)
