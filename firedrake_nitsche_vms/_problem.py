@@ -476,7 +476,9 @@ class NitscheVMSProblem:
         """
         self._discretisation.values.before_use()
         weak_form = self._weak_form
-        return layer_thickness(weak_form, weak_form.boundaries.markers.region("marker", marker))
+        region = weak_form.boundaries.markers.region("marker", marker)
+        pieces = weak_form.boundaries.pieces_in(region)
+        return layer_thickness(weak_form, pieces)
 
     def reconstruct(self, phi: fd.Function) -> Expr:
         """Return a solution of the fitted model with its boundary layers, as a UFL expression.

@@ -85,6 +85,12 @@ def facet_to_cell_ratio(mesh: fd.MeshGeometry) -> Expr:
     return ufl.FacetArea(mesh) / ufl.CellVolume(mesh)
 
 
+def centroid_depth(mesh: fd.MeshGeometry) -> Expr:
+    """Return the distance of a cell's centroid from its facet."""
+    d = mesh.topological_dimension
+    return (d / (d + 1) if mesh.ufl_cell().is_simplex else 0.5) / facet_to_cell_ratio(mesh)
+
+
 def trace_constant(V: fd.FunctionSpace) -> Expr:
     """Return the constant T of the trace inequality ‖∂ₙw‖²_F ≤ T ‖∇w‖²_K, for w in V.
 

@@ -6,7 +6,7 @@ or the Robin condition supplies much of the flux. The difference of the two is c
 
 A mismatch is harmless where the model accounts for the layer: at an outflow, and for the fitted
 model at a reaction layer too. Such a layer is called *covered*. The *rate* of a layer is the
-inverse of its thickness, as in `_forms.thickness`. The warnings themselves are in `flux_warnings`.
+inverse of its thickness, as in `_forms.wall_flow`. The warnings themselves are in `flux_warnings`.
 """
 
 from functools import cached_property
@@ -29,7 +29,7 @@ from .._forms import terms
 from .._forms.densities import conducted_density
 from .._forms.geometry import trace_constant
 from .._forms.interface_terms import InterfaceSide
-from .._forms.thickness import WallFlow, by_vertex, flow_integrands
+from .._forms.wall_flow import ONE_WAY_FRACTION, WallFlow, by_vertex, flow_integrands
 from .._forms.weak_form import WeakForm
 from .._inputs.coefficients import uniform_value
 
@@ -38,9 +38,6 @@ from .._inputs.coefficients import uniform_value
 MAX_MISMATCH = 0.35
 #: A modelled layer is covered if it is this many times thinner than any layer that is not modelled.
 COVERING_RATIO = 4
-#: Fluid crosses the wall at a vertex if the net flow there exceeds this fraction of ∫ |a·n|. On a
-#: polygon that approximates a curved wall, inflow and outflow cancel instead.
-ONE_WAY_FRACTION = 0.5
 #: A jump in φ at the wall is ignored below this fraction of the range of φ.
 SMALL_JUMP = 1e-3
 #: It is also ignored below this fraction of |φ|, which the solver's tolerance can explain.
