@@ -472,6 +472,7 @@ class NitscheVMSProblem:
 
         It follows from the present ``a``, ``kappa``, ``reaction`` and ``kinetics``, without a
         solve, and covers shear, slip, stagnation, suction and reaction. It errs on the thin side.
+        The number has an attribute ``growth``, by which :func:`layered_mesh` grades the layers.
         After a sudden start, take the lesser of this and :math:`\sqrt{\kappa\,\Delta t}`.
         """
         self._discretisation.values.before_use()

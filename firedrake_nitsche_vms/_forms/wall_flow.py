@@ -13,7 +13,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.classes import Expr, Form
+from ufl.classes import Expr, Form, Zero
 from ufl.domain import extract_domains
 
 from .._backend.assembly import VectorAssembler
@@ -153,6 +153,17 @@ def with_kinetics_as_reaction(weak_form: WeakForm, unknowns: Iterable[fd.Functio
         if u in set(extract_coefficients(data.kinetics)):
             decay = decay + abs(expand_derivatives(ufl.diff(data.kinetics, u)))
     return replace(weak_form, data=replace(data, reaction=decay))
+
+
+def has_flux_data(piece: Piece) -> bool:
+    """Return whether Neumann or Robin data make a diffusive flux through `piece`."""
+    condition = piece.condition
+    return not (isinstance(condition.transfer, Zero) and isinstance(condition.supply, Zero))
+
+
+def holds_back(weak_form: WeakForm, piece: Piece) -> bool:
+    """Return whether `piece` stops what the flow brings, as a wall in conservative form does."""
+    return piece.wall and weak_form.conservative and not piece.dirichlet
 
 
 def _length(vector: Expr) -> Expr:

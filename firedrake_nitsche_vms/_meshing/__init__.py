@@ -11,12 +11,15 @@ A Firedrake mesh is gathered into NumPy arrays on rank 0, refined there, and dis
 """
 
 from .exchange import build, on_first_rank, read, require_simplices
+from .grading import DEFAULT_GROWTH, LayerThickness
 from .layered import layered_mesh
 from .simplices import Simplices, distinct, subsets
 from .slicing import sliced
 from .splitting import bisected
 
 __all__ = [
+    "DEFAULT_GROWTH",
+    "LayerThickness",
     "Simplices",
     "bisected",
     "build",

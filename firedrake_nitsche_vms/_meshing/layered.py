@@ -12,7 +12,7 @@ from .._common.log import event
 from .._common.notices import ResolutionWarning, warn
 from .._inputs.marker import marker_parts
 from .exchange import build, on_first_rank, read, require_simplices
-from .grading import DEFAULT_GROWTH
+from .grading import DEFAULT_GROWTH, LayerThickness
 from .simplices import Simplices
 from .slicing import sliced
 from .smoothing import smoothed
@@ -59,7 +59,9 @@ def layered_mesh(
         quadratic cells. Where facets meet at more than 40°, the edge stays sharp. Planes stay
         flat. This has no effect on a mesh that is already curved.
     growth
-        Each layer ends this many times as far from the wall as the one before. The default is 1.8.
+        Each layer ends this many times as far from the wall as the one before. The default is 1.8,
+        unless `thickness` is a result of ``layer_thickness``, or a multiple of one. That result
+        brings its own ``growth``, which is smaller for membranes and for turbulent flow.
 
     Raises
     ------
@@ -76,7 +78,7 @@ def layered_mesh(
     """
     require_simplices(mesh, "sliced into layers", MANUAL_GRADING_ADVICE)
     if growth is None:
-        growth = DEFAULT_GROWTH
+        growth = thickness.growth if isinstance(thickness, LayerThickness) else DEFAULT_GROWTH
     if not isinstance(growth, Real):
         raise TypeError(f"growth is a {type(growth).__name__}; give a number such as 1.3.")
     if not MIN_GROWTH <= growth < np.inf:

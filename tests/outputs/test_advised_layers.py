@@ -1,0 +1,50 @@
+"""The layers that `layer_thickness` advises are good enough for each kind of wall."""
+
+import pickle
+
+import firedrake as fd
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+from benchmarks.walls import FLOOR, INLET, gmsh_box
+from firedrake_nitsche_vms import NitscheVMSProblem, layered_mesh
+
+
+def membrane(mesh, xi):
+    """A wall that rejects everything, with ξ = v³ L / (s κ²) for the suction v and the shear s."""
+    V, y = fd.FunctionSpace(mesh, "CG", 2), fd.SpatialCoordinate(mesh)[1]
+    kappa = 1e-9
+    a = (y, -fd.Constant(np.cbrt(xi * kappa**2)))
+    feed = {(INLET, 4): (0, 1)}
+    return NitscheVMSProblem(V, a, kappa, robin=feed, walls=FLOOR, outlets=2, conservative=True)
+
+
+@pytest.mark.parametrize("xi", [300, 3000])
+def test_value_on_a_membrane(xi):
+    """Far from the inlet, the layer carries all that has arrived, and the value is ξ + 6."""
+    mesh = fd.UnitSquareMesh(10, 4)
+    layers = layered_mesh(mesh, FLOOR, membrane(mesh, xi).layer_thickness(FLOOR))
+    values = membrane(layers, xi).solve().dat.data_ro
+    assert values.max() == pytest.approx(xi + 6, rel=0.02)
+
+
+@pytest.mark.parametrize("molecular", [1e-3, 1e-9])
+def test_linear_elements_in_an_eddy_diffusivity(molecular):
+    def make_problem(mesh):
+        V, (y,) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+        return NitscheVMSProblem(V, 0, fd.Constant(molecular) + y**3, dirichlet={1: 0, 2: 1})
+
+    cell = fd.UnitIntervalMesh(1)
+    problem = make_problem(layered_mesh(cell, 1, make_problem(cell).layer_thickness(1)))
+    resistance, _ = quad(lambda y: 1 / (molecular + y**3), 0, 1, points=np.logspace(-4, -1, 4))
+    assert problem.diffusive_flux(problem.solve(), 1) == pytest.approx(1 / resistance, rel=0.02)
+
+
+def test_a_multiple_of_the_thickness_keeps_its_growth():
+    mesh = gmsh_box(2)
+    thickness = membrane(mesh, 300).layer_thickness(FLOOR)
+    cells = layered_mesh(mesh, FLOOR, float(thickness) / 2, growth=thickness.growth).num_cells()
+    assert cells > layered_mesh(mesh, FLOOR, float(thickness) / 2).num_cells()
+    for half in (thickness / 2, 0.5 * thickness, pickle.loads(pickle.dumps(thickness * 0.5))):
+        assert layered_mesh(mesh, FLOOR, half).num_cells() == cells
