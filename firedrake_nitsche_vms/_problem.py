@@ -477,9 +477,9 @@ class NitscheVMSProblem:
         """
         self._discretisation.values.before_use()
         weak_form = self._weak_form
-        region = weak_form.boundaries.markers.region("marker", marker)
+        region, interior_ids = weak_form.boundaries.markers.with_interior("marker", marker)
         pieces = weak_form.boundaries.pieces_in(region)
-        return layer_thickness(weak_form, pieces)
+        return layer_thickness(weak_form, pieces, interior_ids)
 
     def reconstruct(self, phi: fd.Function) -> Expr:
         """Return a solution of the fitted model with its boundary layers, as a UFL expression.

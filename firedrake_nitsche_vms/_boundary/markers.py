@@ -55,11 +55,12 @@ class Markers:
         for number, end in enumerate(ends):
             self._masks[end] = facets == -1 - number
         self._has_exterior_facets = anywhere(self._comm, len(exterior.facets))
+        self._known = f"the mesh's boundary markers are {', '.join(map(repr, self._masks))}"
         self.everywhere = self.region("", ("on_boundary", *ends))
 
     def region(self, name: str, marker: Any) -> Region:
         """Return the user's `marker` as a region, or raise an error that starts with `name`."""
-        known = f"the mesh's boundary markers are {', '.join(map(repr, self._masks))}"
+        known = self._known
         region = marker_parts(name, marker, known)
         for part in region:
             if part in self._interior:
@@ -74,6 +75,13 @@ class Markers:
         for first, second in combinations(region, 2):
             self.require_disjoint(name, (first,), name, (second,))
         return tuple(part for part in region if part != "on_boundary" or self._has_exterior_facets)
+
+    def with_interior(self, name: str, marker: Any) -> tuple[Region, tuple[int, ...]]:
+        """Return the user's `marker` as a region and the ids that contain interior facets only."""
+        parts = marker_parts(name, marker, self._known)
+        exterior = tuple(part for part in parts if part not in self._interior)
+        interior = tuple(id_ for id_ in sorted(self._interior) if id_ in parts)
+        return self.region(name, exterior) if exterior else (), interior
 
     def require_disjoint(self, name: str, region: Region, other_name: str, other: Region) -> None:
         """Raise if the two regions share a facet."""

@@ -11,6 +11,7 @@ stabilisation. "The paper" is the one that the README cites, and docs/theory.md 
   vanishes with φ, and to two materials in contact.
 - `densities` has the diffusive flux per unit area that each boundary condition implies.
 - `wall_flow` averages the coefficients along a wall, and gives the layers that they make there.
+- `solids` does so for the surface of a solid inside the field.
 - `walls` adjusts the sources of a species that lives on a Submesh of a curved boundary.
 - `sources`, `stability` and `thickness` derive diagnostics from a weak form: the total source, the
   stability report and the thickness of boundary layers.

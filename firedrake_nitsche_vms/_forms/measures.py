@@ -103,8 +103,10 @@ class Measures:
         both = ufl.Measure("ds", self.mesh, intersect_measures=(ufl.Measure("ds", other),))
         return self._integral(integrand, [both(marker, degree=self.facet_degree)])
 
-    def interior_facets(self, integrand: Expr) -> Form:
-        """Integrate over the facets between cells."""
+    def interior_facets(self, integrand: Expr, ids: tuple[int, ...] = ()) -> Form:
+        """Integrate over the facets between cells, or over those that have one of the `ids`."""
+        if ids:
+            return self._facets(integrand, [(fd.dS_v if self.mesh.extruded else fd.dS)(ids)])
         return self._facets(integrand, [fd.dS_h, fd.dS_v] if self.mesh.extruded else [fd.dS])
 
     def _off_the_axis(self, integrand: Expr) -> Expr:

@@ -11,6 +11,7 @@ from .._common.parallel import anywhere, longest_extent
 from .._inputs.spaces import degree_of
 from .._meshing import DEFAULT_GROWTH, LayerThickness
 from .measures import total
+from .solids import on_solid
 from .wall_flow import (
     CellMeans,
     NearWallFlow,
@@ -37,15 +38,19 @@ EDDY_GROWTH_LINEAR = 1.25
 
 
 @no_annotations
-def layer_thickness(weak_form: WeakForm, pieces: list[Piece]) -> LayerThickness:
+def layer_thickness(
+    weak_form: WeakForm, pieces: list[Piece], interior_ids: tuple[int, ...]
+) -> LayerThickness:
     """Return `thickness_on`, with the kinetics as a linear reaction at their present derivative."""
     functions = extract_coefficients(weak_form.data.kinetics)  # any of them may be the unknown
     unknowns = [f for f in functions if f.ufl_element() == weak_form.V.ufl_element()]
-    return thickness_on(with_kinetics_as_reaction(weak_form, unknowns), pieces)
+    return thickness_on(with_kinetics_as_reaction(weak_form, unknowns), pieces, interior_ids)
 
 
-def thickness_on(weak_form: WeakForm, pieces: list[Piece]) -> LayerThickness:
-    """Return a thickness that resolves every layer on `pieces`."""
+def thickness_on(
+    weak_form: WeakForm, pieces: list[Piece], interior_ids: tuple[int, ...] = ()
+) -> LayerThickness:
+    """Return a thickness that resolves every layer on `pieces` and on these interior facets."""
     cells = CellMeans(weak_form)
     forms: dict[bool, list[Form]] = {False: [], True: []}
     for piece in pieces:
@@ -53,6 +58,8 @@ def thickness_on(weak_form: WeakForm, pieces: list[Piece]) -> LayerThickness:
         is_free = has_flux_data(piece) or holds_back(weak_form, piece)
         forms[is_free].append(on_wall(weak_form, integrand, piece))
     walls = [(is_free, total(group)) for is_free, group in forms.items() if group]
+    if interior_ids:
+        walls.append((False, on_solid(weak_form, cells, lambda *_: [], interior_ids)))
     if not walls:
         raise ValueError("The marker contains no facet, so it has no layer.")
     cells.update()

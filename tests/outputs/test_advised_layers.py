@@ -3,6 +3,7 @@
 import pickle
 
 import firedrake as fd
+import meshes
 import numpy as np
 import pytest
 from scipy.integrate import quad
@@ -48,3 +49,16 @@ def test_a_multiple_of_the_thickness_keeps_its_growth():
     assert cells > layered_mesh(mesh, FLOOR, float(thickness) / 2).num_cells()
     for half in (thickness / 2, 0.5 * thickness, pickle.loads(pickle.dumps(thickness * 0.5))):
         assert layered_mesh(mesh, FLOOR, half).num_cells() == cells
+
+
+def test_thickness_at_interior_facets_is_that_of_the_side_with_flow():
+    def thickness(mesh, marker, side):
+        y = fd.Constant(side) * fd.SpatialCoordinate(mesh)[1]
+        a, kappa = (fd.max_value(y, 0), 0), fd.conditional(y < 0, 1, 1e-9)
+        return NitscheVMSProblem(fd.FunctionSpace(mesh, "CG", 2), a, kappa).layer_thickness(marker)
+
+    both = fd.RectangleMesh(5, 4, 1, 1, originY=-1)
+    both = meshes.with_marker(both, 7, lambda x, y: abs(y) < 1e-9)
+    leveque = (1e-9 / 5) ** (1 / 3)  # after the length of one facet
+    for side in (1, -1):
+        assert 1 < thickness(both, 7, side) / leveque < 2
