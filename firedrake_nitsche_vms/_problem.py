@@ -13,6 +13,7 @@ from ufl.classes import Expr, Form, Zero
 
 from ._boundary.conditions import Boundaries
 from ._boundary.markers import Marker
+from ._checks.layer_advice import warn_of_missing_sublayer
 from ._checks.values import not_finite, require_finite_inputs
 from ._common.changes import inputs, mark_as_written
 from ._common.errors import InvalidDataError
@@ -479,7 +480,9 @@ class NitscheVMSProblem:
         weak_form = self._weak_form
         region, interior_ids = weak_form.boundaries.markers.with_interior("marker", marker)
         pieces = weak_form.boundaries.pieces_in(region)
-        return layer_thickness(weak_form, pieces, interior_ids)
+        thickness = layer_thickness(weak_form, pieces, interior_ids)
+        warn_of_missing_sublayer(weak_form, pieces, marker)
+        return thickness
 
     def reconstruct(self, phi: fd.Function) -> Expr:
         """Return a solution of the fitted model with its boundary layers, as a UFL expression.

@@ -12,6 +12,7 @@ import firedrake as fd
 import numpy as np
 
 from .._boundary.conditions import Piece
+from .._checks.layer_advice import warn_of_missing_sublayer
 from .._forms.thickness import thickness_on
 from .._forms.weak_form import WeakForm
 from .._meshing import Simplices, sliced
@@ -55,6 +56,7 @@ def unresolved_walls(
                 wall = replace(piece, patch=patch)
                 integrals = WallMismatch(weak_form, wall, phi).measure()
                 if integrals.mismatch > MAX_MISMATCH / 2 * integrals.flux:
+                    warn_of_missing_sublayer(weak_form, [wall], marker, phi)
                     yield marker, thickness_on(weak_form, [wall])
 
 

@@ -15,6 +15,7 @@ from ufl.classes import Expr, Zero
 from .._boundary.markers import Region
 from .._checks.divergence import WeakDivergence
 from .._checks.divergence_warning import divergence_advice
+from .._checks.layer_advice import lacks_sublayer, layers_advice, missing_sublayer_message
 from .._common.notices import ResolutionWarning, VelocityWarning, WarnOnce
 from .._forms.weak_form import WeakForm
 from .fluxes import interface_sides_in
@@ -64,7 +65,7 @@ class FluxWarnings:
         integrals = WallIntegrals(*np.sum(measured, axis=0))
         scale = max(integrals.flux, abs(flux))
         name = repr(region[0] if len(region) == 1 else region)
-        if message := self._thick_cells_message(name, integrals, scale):
+        if message := self._thick_cells_message(phi, region, name, integrals, scale):
             self._once.warn(message, ResolutionWarning, about=region)
         elif message := self._false_source_message(phi, name, integrals, scale):
             self._once.warn(message, VelocityWarning, about=region)
@@ -83,26 +84,25 @@ class FluxWarnings:
         for side in interface_sides_in(weak_form, region):
             yield InterfaceMismatch(weak_form, side, phi)
 
-    def _thick_cells_message(self, name: str, integrals: WallIntegrals, scale: float) -> str | None:
+    def _thick_cells_message(
+        self, u: Expr, region: Region, name: str, integrals: WallIntegrals, scale: float
+    ) -> str | None:
         """Return the warning for a layer that the cells do not resolve."""
         if not integrals.mismatch > MAX_MISMATCH * scale:
             return None
-        mesh = self._weak_form.V.mesh()
-        if mesh.ufl_cell().is_simplex and not mesh.extruded:
-            advice = (
-                f"Solve on layered_mesh(mesh, {name}, problem.layer_thickness({name})), with "
-                "smooth=True if the wall is round. Grade a periodic mesh by hand"
-            )
+        weak_form = self._weak_form
+        if lacks_sublayer(weak_form, weak_form.boundaries.pieces_in(region), u):
+            advice = missing_sublayer_message(name)
         else:
-            advice = f"Grade the mesh towards it, down to problem.layer_thickness({name})"
-        has_reaction = not isinstance(self._weak_form.data.reaction, Zero)
-        fitting_helps = has_reaction and self._weak_form.model != "fitted"
+            has_reaction = not isinstance(weak_form.data.reaction, Zero)
+            fitting_helps = has_reaction and weak_form.model != "fitted"
+            advice = (
+                f"{layers_advice(weak_form.V.mesh(), name)} Where two Dirichlet values meet, the "
+                "flux is infinite: give an inlet as robin={m: (0, value)}."
+            ) + (' For the layer of a reaction, model="fitted" is enough.' if fitting_helps else "")
         return (
             f"The cells at marker {name} are too thick for its layer, so the flux may be far off: "
-            f"the solution's own gradient misses {integrals.mismatch / scale:.0%} of it. {advice}. "
-            "After a sudden start the layer is as thin as √(κ t). Where two Dirichlet values meet, "
-            "the flux is infinite: give an inlet as robin={m: (0, value)}."
-            + (' For the layer of a reaction, model="fitted" is enough.' if fitting_helps else "")
+            f"the solution's own gradient misses {integrals.mismatch / scale:.0%} of it. {advice}"
         )
 
     def _false_source_message(

@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import quad
 
 from benchmarks.walls import FLOOR, INLET, gmsh_box
-from firedrake_nitsche_vms import NitscheVMSProblem, layered_mesh
+from firedrake_nitsche_vms import NitscheVMSProblem, ResolutionWarning, layered_mesh
 
 
 def membrane(mesh, xi):
@@ -62,3 +62,27 @@ def test_thickness_at_interior_facets_is_that_of_the_side_with_flow():
     leveque = (1e-9 / 5) ** (1 / 3)  # after the length of one facet
     for side in (1, -1):
         assert 1 < thickness(both, 7, side) / leveque < 2
+
+
+def with_stored_eddies(mesh):
+    """The eddy diffusivity y³ exceeds the molecular one beyond y = 0.01."""
+    V, y = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)[1]
+    eddies = fd.Function(V)
+    eddies.dat.data[:] = mesh.coordinates.dat.data_ro[:, 1] ** 3
+    robin = {(INLET, 4): (0, 1)}
+    return NitscheVMSProblem(V, (y, 0), 1e-6 + eddies, dirichlet={FLOOR: 0}, robin=robin)
+
+
+def test_stored_eddy_diffusivity_without_the_sublayer_is_not_sent_to_layers(square):
+    problem = with_stored_eddies(square)
+    with pytest.warns(ResolutionWarning, match="lack the viscous sublayer, and layers cannot"):
+        problem.layer_thickness(FLOOR)
+    with pytest.warns(ResolutionWarning, match="too thick.*lack the viscous sublayer") as caught:
+        problem.diffusive_flux(problem.solve(), FLOOR)
+    assert "layered_mesh" not in str(caught[0].message)
+
+
+def test_stored_eddy_diffusivity_with_the_sublayer_is_silent(square):
+    problem = with_stored_eddies(layered_mesh(square, FLOOR, 3e-3))
+    assert problem.layer_thickness(FLOOR) < 0.01
+    problem.diffusive_flux(problem.solve(), FLOOR)
