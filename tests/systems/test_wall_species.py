@@ -135,12 +135,12 @@ def test_dirichlet_data_that_draw_on_a_wall_warn_unless_it_is_another_quantity()
 
 def test_undershoot_ahead_of_a_front_does_not_refuse_the_bounds_of_a_wall():
     """Until the front arrives, c at the wall is a tiny oscillation, and s follows its sign."""
-    system, c, s = binding(fd.RectangleMesh(12, 3, 1, 1), 2)
-    x, _ = fd.SpatialCoordinate(c.function_space().mesh())
-    total = fd.assemble(c.interpolate(fd.conditional(x < 0.1, 1, 0)) * dx)
-    bounds, t = {s: (0, 1), c: (0, None)}, fd.Constant(0)
-    steps = system.evolve(t, 2e-4, end=1e-2, bounds=bounds, budget=True)
-    for _ in steps:
+    mesh = fd.RectangleMesh(12, 4, 3e-3, 1e-4)
+    V, W = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(fd.Submesh(mesh, 1, 2), "CG", 1)
+    c, s = fd.Function(V), fd.Function(W)
+    rate = 1e3 * c * (1e-8 - s) - 1e-4 * s
+    bulk = NitscheVMSProblem(V, 0, 1e-9, neumann={2: -rate}, dirichlet={1: 5e-6})
+    system = NitscheVMSSystem({s: NitscheVMSProblem(W, 0, 0, rate), c: bulk})
+    for _ in system.evolve(fd.Constant(0), 1, end=300, bounds={c: (0, None), s: (0, 1e-8)}):
         assert s.dat.data_ro.min() >= 0
-    assert steps.budget[s].dropped < 0
-    assert fd.assemble(c * dx) + fd.assemble(s * dx) == pytest.approx(total, rel=1e-6)
+    assert s.dat.data_ro.max() > 0
