@@ -82,11 +82,12 @@ class WallMismatch:
         # With the trace constant T, the mismatch divided by κT is about the jump in φ that the
         # cells fail to resolve.
         is_significant = uncovered & (abs(mismatch) > flow.kappa * trace * self._least_jump())
-        # If the wall's own resistance dominates, an unresolved layer hardly changes the flux.
+        # An unresolved layer hardly changes the flux if the wall's own resistance dominates, or if
+        # suction brings most of the flux to the wall.
         with np.errstate(all="ignore"):
-            layer_fraction = self._layer_fraction(
-                wall_coefficient, flow.kappa * self._unmodelled_rate(flow)
-            )
+            conductance = flow.kappa * self._unmodelled_rate(flow)
+            layer_fraction = self._layer_fraction(wall_coefficient, conductance)
+            layer_fraction *= conductance / (conductance + self._suction(flow))
         mismatch *= np.fmin(2 * layer_fraction, 1)
         parts = [flux, np.where(uncovered, flux, 0), np.where(is_significant, mismatch, 0)]
         return WallIntegrals(*self._comm.allreduce(np.abs(parts) @ area))
@@ -113,6 +114,10 @@ class WallMismatch:
     def _wall_coefficient(self, piece: Piece) -> Expr:
         """Return the coefficient that `_layer_fraction` needs: here the Robin coefficient."""
         return piece.condition.transfer
+
+    def _suction(self, flow: WallFlow) -> np.ndarray | float:
+        """Return the speed at which the flow carries φ into a wall that has a given value."""
+        return np.maximum(flow.outflow, 0) if self._piece.dirichlet else 0.0
 
     def _layer_fraction(
         self, wall_coefficient: np.ndarray, conductance: np.ndarray

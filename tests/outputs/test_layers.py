@@ -97,6 +97,13 @@ def test_unresolved_layer_that_does_no_harm_is_silent(kappa, flow, exact):
     assert not warned
 
 
+def test_flux_that_suction_brings_is_silent_although_the_gradient_misses_it():
+    """Slip along the wall adds κ / v to the flux v, for the suction v."""
+    flux, _, warned = flux_of(floor(gmsh_box(2, 0.1), 2, 1e-3, shear=0, slip=1, suction=0.11))
+    assert flux == pytest.approx(0.11 + 1e-3 / 0.11, rel=0.01)
+    assert not warned
+
+
 @pytest.mark.parametrize("peclet", [1, 5])
 def test_resolved_layer_at_a_membrane_in_conservative_form_is_silent(peclet):
     """The Robin data give the whole flux, and the gradient also carries back what is rejected."""
