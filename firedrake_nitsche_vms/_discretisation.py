@@ -21,6 +21,7 @@ from ._checks.frozen_flow import FrozenFlowCheck
 from ._checks.leaks import LeakWarnings
 from ._checks.sinks import SinkCheck
 from ._checks.values import NamedInput, ValueChecks, data_of
+from ._checks.wall_value_warning import WallValueCheck, WallValueWarnings
 from ._checks.walls import WallGeometry, require_data_on_walls
 from ._common.changes import inputs
 from ._common.copies import StableConstant
@@ -105,6 +106,7 @@ class Discretisation:
         if self._twins:
             self.data = [replace(entry, value=without_twins(entry.value)) for entry in self.data]
         self.leaks = LeakWarnings(self.weak_form)
+        self.wall_warnings = WallValueWarnings()
         self.V, self.measures, self.conservative = V, measures, given.conservative
         self.test_function = fd.TestFunction(V)
         self._divergence = DivergenceCheck(self.weak_form)
@@ -177,11 +179,13 @@ class Discretisation:
         sinks, unknowns = SinkCheck(self.weak_form, u), frozenset(unknowns)
         fields = {unknown for unknown in unknowns if not is_real(unknown)}
         coupled = bool(fields & set(inputs(self.weak_form.data.a)))
+        wall_values = WallValueCheck(self.weak_form, u, self.wall_warnings)
 
         def check() -> None:
             sinks.check()
             self._divergence.check(u, coupled)
             self._frozen_flow.check(unknowns)
+            wall_values.check()
 
         return check
 

@@ -33,7 +33,7 @@ if fd.COMM_WORLD.size == 1:
 
 
 def pytest_addoption(parser):
-    parser.addoption("--thorough", action="store_true", help="draw more in test_combinations.py")
+    parser.addoption("--thorough", action="store_true", help="draw many more random cases")
 
 
 def pytest_configure(config):

@@ -143,7 +143,8 @@ def solve_for_goal(problem: NitscheVMSProblem, u: fd.Function | None, goal: Goal
     discretisation.require_no_interface("The error estimate")
     if discretisation.weak_form.model == "exact":
         raise ValueError('model="exact" has no error estimate; use model="augmented" or "fitted".')
-    phi = problem.solve(u)
+    with discretisation.wall_warnings.paused():
+        phi = problem.solve(u)
     J = goal.form(discretisation.weak_form, phi)
     mark_as_written(J)
     return Solution(problem, u, goal, phi, J, _require_finite(_assemble_scalar(J)))

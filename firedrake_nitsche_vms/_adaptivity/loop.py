@@ -127,8 +127,10 @@ def solve_adaptively(
     problem, u = _problem_on(mesh, make_problem)
     if flux is not None:
         # An estimate on cells that do not resolve the layer at the goal's own wall would be wasted.
-        weak_form = discretisation_of(problem).weak_form
-        layered = refinement.layers_for(weak_form, problem.solve(u), flux, max_unknowns)
+        discretisation = discretisation_of(problem)
+        with discretisation.wall_warnings.paused():
+            phi = problem.solve(u)
+        layered = refinement.layers_for(discretisation.weak_form, phi, flux, max_unknowns)
         if layered is not None:
             problem, u = _problem_on(layered, make_problem)
     current, magnitudes, unresolved = estimate_for(solve_for_goal(problem, u, goal))

@@ -8,6 +8,8 @@
 - `sinks` warns of a concentration that a sink has made negative.
 - `divergence` measures the error in a computed velocity's divergence, and `divergence_warning`
   warns if it spoils the solution.
+- `wall_values` estimates the error of the value on a wall whose layer the cells miss, and
+  `wall_value_warning` warns if it is large.
 - `layer_advice` says what to do about thick cells at a wall, and warns where layers cannot help.
 - `frozen_flow` warns if a projected velocity was made from an unknown, which it cannot follow.
 """

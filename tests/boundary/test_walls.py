@@ -201,6 +201,7 @@ def test_unlisted_inlet_warns_once_with_its_marker_its_inflow_and_advice(V):
         ({"robin": {3: (1, 280)}}, r"ambient value.*robin\[3\].*walls=3"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The cells at marker .* are too thick")
 def test_leaks_warn(channel, options, message):
     problem = NitscheVMSProblem(*channel, 1e-4, dirichlet={1: 300}, walls=4, **options)
     with pytest.warns(UserWarning, match=message):

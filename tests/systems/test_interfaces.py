@@ -220,7 +220,8 @@ def test_layer_along_an_interface_or_a_reacting_wall_that_the_cells_miss_warns()
     flow = (0, x * (0.5 - x))
     stream = NitscheVMSProblem(V, flow, 1e-8, robin={3: (0, 1)}, neumann={1: -u}, walls=1)
     solid = NitscheVMSProblem(W, 0, 1, dirichlet={2: 0})
-    NitscheVMSSystem({u: stream, v: solid}, interfaces=[Interface(MIDDLE, u, v)]).solve()
+    with pytest.warns(UserWarning, match="too thick for its layer, so the value of"):
+        NitscheVMSSystem({u: stream, v: solid}, interfaces=[Interface(MIDDLE, u, v)]).solve()
     for marker in (1, MIDDLE):
         with pytest.warns(UserWarning, match=f"cells at marker {marker} are too thick"):
             stream.diffusive_flux(u, marker)

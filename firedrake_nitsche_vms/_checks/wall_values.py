@@ -1,0 +1,143 @@
+"""Estimate the error in a solution's values on a wall whose boundary layer the cells miss.
+
+On a wall without Dirichlet data, the boundary condition gives a diffusive flux q. The *mismatch* is
+the part of q that the solution's own gradient does not carry. A thin layer has to carry it instead,
+and that takes a jump in the value of the mismatch divided by the layer's conductance. A
+*conductance* is a flux per unit of value, such as κ divided by a thickness.
+
+The same holds at an interface, where q is the flux between the two sides.
+See "The warning of a wrong value" in docs/theory.md.
+"""
+
+from dataclasses import dataclass, replace
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.classes import Expr, Zero
+
+from .._backend.assembly import VectorAssembler
+from .._boundary.colouring import Colouring, is_sum_of_ids
+from .._boundary.conditions import Piece
+from .._boundary.shared_kernels import weighted_pieces
+from .._common.parallel import longest_extent, summed, value_range
+from .._forms import terms
+from .._forms.densities import conducted_density
+from .._forms.geometry import trace_constant
+from .._forms.interface_terms import InterfaceSide
+from .._forms.wall_flow import (
+    CellMeans,
+    NearWallFlow,
+    by_vertex,
+    near_wall_integrands,
+    on_wall,
+    vertex_averages,
+)
+from .._forms.weak_form import WeakForm
+
+#: Differences below this fraction of |u| may be the error of the solver.
+SOLVER_NOISE = 1e-6
+#: A slow wall reaction hardly changes a concentration, and nobody needs that change accurately. So
+#: an error is compared with at least this fraction of the concentration.
+LEAST_DEPLETION = 0.1
+#: If the gradient misses the fraction m of the flux at a membrane, then what the flow carries off
+#: in the layer is wrong by about this many times m².
+PROFILE_ERROR = 2
+
+
+@dataclass(frozen=True)
+class Wall:
+    """A wall, with the form that integrates the input of `relative_error` around each vertex."""
+
+    assembler: VectorAssembler
+    piece: Piece
+
+
+def boundary_wall(weak_form: WeakForm, u: fd.Function, cells: CellMeans, piece: Piece) -> Wall:
+    """Return the wall for a part of the boundary without Dirichlet data."""
+    shared, weight = piece, 1
+    if len(piece.patch) == 1 and is_sum_of_ids(piece.patch):  # share a kernel with other ids
+        colouring = Colouring(weak_form.V)
+        ((shared, weight),) = weighted_pieces(weak_form.boundaries, (*piece.patch,), colouring)
+    flux = conducted_density(weak_form, shared, u)
+    depends_on_u = u in set(extract_coefficients(flux))
+    slope = expand_derivatives(ufl.diff(flux, u)) if depends_on_u else Zero()
+    integrand = weight * _integrand(weak_form, shared, u, cells, flux, slope)
+    return Wall(VectorAssembler(on_wall(weak_form, integrand, shared)), piece)
+
+
+def interface_wall(
+    weak_form: WeakForm, u: fd.Function, cells: CellMeans, side: InterfaceSide
+) -> Wall:
+    """Return the wall for one side of an interface.
+
+    The conductance of the other material is not known, and the safe guess for it is zero.
+    """
+    (piece,) = weak_form.boundaries.pieces_in((side.interface.marker,))
+    planar = replace(weak_form, measures=replace(weak_form.measures, axisymmetric=False))
+    integrand = _integrand(weak_form, piece, u, cells, side.flux, 0)
+    return Wall(VectorAssembler(planar.on_interface(integrand, side, u)), piece)
+
+
+def _integrand(
+    weak_form: WeakForm, piece: Piece, u: fd.Function, cells: CellMeans, flux: Expr, slope: Expr
+) -> Expr:
+    """Return the integrand for the outward diffusive `flux`, whose derivative in u is `slope`."""
+    mismatch = flux + terms.conormal_derivative(u, weak_form.data, weak_form.n)
+    extras = [flux, mismatch, slope, u, trace_constant(weak_form.V)]
+    return by_vertex(weak_form, extras + near_wall_integrands(weak_form, piece, cells))
+
+
+@np.errstate(all="ignore")  # where κ is zero
+def relative_error(wall: Wall, u: fd.Function) -> float:
+    """Estimate the error of `u` on the wall, over the range of `u`. All ranks must call this.
+
+    The error is averaged with the magnitude of the flux as its weight, so that a small heated part
+    of a long wall counts fully.
+    """
+    mesh = u.function_space().mesh()
+    area, averages = vertex_averages(wall.assembler.assemble())
+    flux, mismatch, slope, value, trace, *means = averages
+    weights = area * abs(flux)
+    total, squares = summed(u.comm, np.array([weights.sum(), weights @ abs(flux)]))
+    if not squares > 0:
+        return 0.0
+    # A layer grows only along the part of the wall that has a flux.
+    active_area, d = total**2 / squares, mesh.topological_dimension
+    length = min(active_area ** (1 / (d - 1)) if d > 1 else np.inf, longest_extent(mesh))
+    flow = NearWallFlow(*means).with_shear_of_cells()
+    errors = abs(mismatch) * _missed_resistance(flow, slope, trace, length, abs(mismatch / flux))
+
+    least, greatest = value_range(u.comm, u.dat.data_ro)
+    scale = np.maximum(greatest - least, SOLVER_NOISE * abs(value))
+    # flux / slope is the distance of u from the value at which the flux would stop.
+    concentration = np.where(slope > 0, np.minimum(abs(value), abs(flux / slope)), 0)
+    scale = np.maximum(scale, LEAST_DEPLETION * concentration)
+    return float(summed(u.comm, weights @ np.where(flow.kappa > 0, errors / scale, 0)) / total)
+
+
+def _missed_resistance(
+    flow: NearWallFlow, slope: np.ndarray, trace: np.ndarray, length: float, missed: np.ndarray
+) -> np.ndarray:
+    """Return the error in the value per unit of mismatch. `missed` is mismatch over flux."""
+    # An eddy diffusivity grows as the cube of the distance. Its rate is where it has doubled κ.
+    eddy_rate = np.cbrt(flow.eddy_ratio()) / flow.depth
+    rates = [flow.along_rate(length), flow.reaction_rate(), flow.suction_rate(), eddy_rate]
+    thickness = np.minimum(1 / np.max(rates, axis=0), length)
+
+    def removal(depth: np.ndarray) -> np.ndarray:
+        """The conductance by which flow and reaction empty a layer that has this depth."""
+        return ((flow.slip + flow.shear * depth) / length + flow.reaction) * depth
+
+    suction = np.maximum(flow.outflow, 0)
+    at_wall = np.maximum(suction + slope, 0)
+    of_layer = removal(thickness) + flow.kappa * np.maximum(eddy_rate, 1 / length)
+    of_cell = removal(flow.depth) + flow.kappa * flow.eddy_ratio() / flow.depth
+    in_first_cell = of_cell / (at_wall + of_cell + flow.kappa * trace)
+    # A membrane sends back what the suction brings. Its value then depends on how much the flow
+    # along it carries off, most of which lies beyond the first cell.
+    sent_back = np.clip(-slope, 0, suction) / (suction + of_layer)
+    carried_off = removal(thickness) / (suction + of_layer)
+    beyond = PROFILE_ERROR * np.fmin(missed, 1) * sent_back * carried_off
+    return np.maximum(in_first_cell, beyond) / (at_wall + of_layer)

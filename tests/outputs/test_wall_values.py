@@ -1,0 +1,105 @@
+"""The value on a wall: on the advised layers it is right, and if it is far off a solve warns."""
+
+import os
+from math import gamma
+
+import firedrake as fd
+import pytest
+from pytest_mpi import parallel_assert
+
+from benchmarks.random_walls import Wall, mesh_for, problem_for, solved, thickness_for
+from benchmarks.walls import FLOOR, INLET, gmsh_box
+from firedrake_nitsche_vms import NitscheVMSProblem, ResolutionWarning, layered_mesh
+
+THOROUGH = "NITSCHE_VMS_THOROUGH" in os.environ
+KAPPA = 1e-9
+#: The mean value on a floor that gives the flux κ to the shear flow a = (y, 0), by Lévêque.
+HEATED = 0.75 * (9 * KAPPA) ** (1 / 3) / gamma(2 / 3)
+
+
+def sheared(kind, biot=1.0, **others):
+    return Wall(kind, "shear", KAPPA, conductance=KAPPA, biot=biot, rejection=1, shear=1, **others)
+
+
+#: Walls and their mean values.
+WALLS = {
+    "given flux": (sheared("given flux"), HEATED),
+    # The wall's own resistance fixes the flux.
+    "Robin": (sheared("Robin", biot=0.1), 0.1 * HEATED),
+    # With ξ = v³ x / κ², the value rises by ξ + 5.
+    "membrane": (sheared("membrane", suction=1e-5), 1000 / 2 + 5),
+    # The slab has the conductance 1000 κ.
+    "interface": (sheared("interface", biot=1000), HEATED + 1e-3),
+}
+
+
+def on_advised_layers(wall, mesh, P=2):
+    return layered_mesh(mesh, FLOOR, thickness_for(wall, mesh, P))
+
+
+def heated_floor():
+    u = fd.Function(fd.FunctionSpace(gmsh_box(2), "CG", 2))
+    return problem_for(WALLS["given flux"][0], u.function_space(), u), u
+
+
+@pytest.mark.parametrize("kind", WALLS)
+def test_value_warns_on_the_given_mesh_and_is_right_on_its_layers(kind):
+    wall, exact = WALLS[kind]
+    mesh = mesh_for(wall, 2, 0.1)
+    uncut, layered = solved(wall, mesh, 2), solved(wall, on_advised_layers(wall, mesh), 2)
+    assert uncut.value_warned and abs(uncut.value / exact - 1) > 0.5
+    assert layered.value == pytest.approx(exact, rel=0.01) and not layered.value_warned
+
+
+def test_membrane_warns_on_layers_that_would_do_for_another_wall():
+    wall, exact = WALLS["membrane"]
+    mesh = layered_mesh(mesh_for(wall, 2, 0.1), FLOOR, 1.5 * KAPPA / wall.suction)
+    found = solved(wall, mesh, 2)
+    assert found.value_warned and abs(found.value / exact - 1) > 0.1
+
+
+def test_closed_wall_in_conservative_form_warns_once_the_flow_runs_against_it(monkeypatch):
+    """Until then nothing is compiled for it, nor for the inlet."""
+    V, suction = fd.FunctionSpace(gmsh_box(2), "CG", 2), fd.Constant(0)
+    a, feed = (fd.SpatialCoordinate(V.mesh())[1], -suction), {(INLET, 4): (0, 1)}
+    problem = NitscheVMSProblem(V, a, KAPPA, robin=feed, walls=FLOOR, outlets=2, conservative=True)
+    with monkeypatch.context() as patch:
+        patch.setattr("firedrake_nitsche_vms._checks.wall_value_warning.CellMeans", None)
+        assert problem.solve().dat.data_ro == pytest.approx(1)
+    suction.assign(1e-5)
+    with pytest.warns(ResolutionWarning, match="marker 3 are too thick"):
+        assert abs(problem.solve().dat.data_ro.max() / 1006 - 1) > 0.5
+
+
+def test_slow_wall_reaction_that_hardly_depletes_the_fluid_is_silent():
+    V = fd.FunctionSpace(gmsh_box(2), "CG", 2)
+    robin = {(INLET, 4): (0, fd.Constant(1)), FLOOR: (0.1 * KAPPA, 0)}
+    problem = NitscheVMSProblem(V, (fd.SpatialCoordinate(V.mesh())[1], 0), KAPPA, robin=robin)
+    assert problem.solve().dat.data_ro == pytest.approx(1, abs=HEATED)
+
+
+def test_warns_once_at_the_users_line_and_records_nothing_more(tape):
+    problem, _ = heated_floor()
+    with pytest.warns(ResolutionWarning, match=r"value of phi.*layered_mesh\(mesh, 3, ") as caught:
+        problem.solve()
+    assert [warning.filename for warning in caught] == [__file__]
+    blocks = len(tape.get_blocks())
+    problem.solve()  # which skips the check
+    assert len(tape.get_blocks()) == 2 * blocks
+
+
+@pytest.mark.skipif(not THOROUGH, reason="compiles a time step")
+def test_run_in_time_warns_once():
+    problem, u = heated_floor()
+    with pytest.warns(ResolutionWarning, match="marker 3 are too thick") as caught:
+        list(problem.evolve(u, fd.Constant(0), 100, 300))
+    assert len(caught) == 1
+
+
+@pytest.mark.parallel(2)
+def test_two_ranks():
+    for wall, exact in WALLS.values() if THOROUGH else [WALLS["membrane"]]:
+        mesh = mesh_for(wall, 2, 0.1)
+        parallel_assert(solved(wall, mesh, 2).value_warned)
+        layered = solved(wall, on_advised_layers(wall, mesh), 2)
+        parallel_assert(abs(layered.value / exact - 1) < 0.01 and not layered.value_warned)
