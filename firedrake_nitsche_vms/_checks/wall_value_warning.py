@@ -17,6 +17,7 @@ from .._common.changes import ChangeTracker
 from .._common.log import logger
 from .._common.notices import ResolutionWarning, WarnOnce
 from .._common.parallel import summed
+from .._forms.solids import may_have_solid
 from .._forms.wall_flow import (
     ONE_WAY_FRACTION,
     CellMeans,
@@ -29,10 +30,12 @@ from .._inputs.coefficients import other_meshes
 from .layer_advice import lacks_sublayer, layers_advice, missing_sublayer_message
 from .leaks import ROUND_OFF
 from .sampling import SampledFlow
-from .wall_values import Wall, boundary_wall, interface_wall, relative_error
+from .wall_values import Wall, boundary_wall, interface_wall, relative_error, solid_wall
 
 #: There is a warning if the estimated error exceeds this fraction of the solution's range.
 MAX_ERROR = 0.035
+#: The name of the surface of a solid, which has no marker.
+SOLID = "the solid"
 
 
 class WallValueWarnings:
@@ -93,6 +96,8 @@ class WallValueCheck:
         for name, piece in self._candidates.items():
             if name not in walls and (has_flux_data(piece) or self._flow_runs_against(piece)):
                 walls[name] = boundary_wall(weak_form, u, self._cells, piece)
+        if SOLID not in walls and may_have_solid(weak_form):
+            walls[SOLID] = solid_wall(weak_form, u, self._cells)
 
     def _flow_runs_against(self, piece: Piece) -> bool:
         """Return whether samples show a net flow into `piece`. This compiles nothing."""
@@ -107,6 +112,12 @@ class WallValueCheck:
 
     def _message(self, name: str, wall: Wall) -> str:
         weak_form, field = self._weak_form, self._u.name()
+        if wall.piece is None:
+            return (
+                "The cells where the flow passes a solid are too thick for its layer, so the value "
+                f"of {field} in the solid may be far off. Give the facets between the fluid and "
+                f"the solid a marker m. {layers_advice(weak_form.V.mesh(), 'm')}"
+            )
         if lacks_sublayer(weak_form, [wall.piece], self._u):
             advice = missing_sublayer_message(name)
         else:

@@ -5,8 +5,8 @@ the part of q that the solution's own gradient does not carry. A thin layer has 
 and that takes a jump in the value of the mismatch divided by the layer's conductance. A
 *conductance* is a flux per unit of value, such as κ divided by a thickness.
 
-The same holds at an interface, where q is the flux between the two sides.
-See "The warning of a wrong value" in docs/theory.md.
+The same holds at an interface, and on the surface of a solid inside the field, where q is the flux
+on the other side. See "The warning of a wrong value" in docs/theory.md.
 """
 
 from dataclasses import dataclass, replace
@@ -26,6 +26,7 @@ from .._forms import terms
 from .._forms.densities import conducted_density
 from .._forms.geometry import trace_constant
 from .._forms.interface_terms import InterfaceSide
+from .._forms.solids import inside_cell, on_solid
 from .._forms.wall_flow import (
     CellMeans,
     NearWallFlow,
@@ -51,7 +52,7 @@ class Wall:
     """A wall, with the form that integrates the input of `relative_error` around each vertex."""
 
     assembler: VectorAssembler
-    piece: Piece
+    piece: Piece | None  # None for the surface of a solid
 
 
 def boundary_wall(weak_form: WeakForm, u: fd.Function, cells: CellMeans, piece: Piece) -> Wall:
@@ -78,6 +79,17 @@ def interface_wall(
     planar = replace(weak_form, measures=replace(weak_form.measures, axisymmetric=False))
     integrand = _integrand(weak_form, piece, u, cells, side.flux, 0)
     return Wall(VectorAssembler(planar.on_interface(integrand, side, u)), piece)
+
+
+def solid_wall(weak_form: WeakForm, u: fd.Function, cells: CellMeans) -> Wall:
+    """Return the wall that consists of the facets between cells at rest and cells with flow."""
+    V = weak_form.V
+    inward = inside_cell(terms.conormal_derivative(u, weak_form.data, weak_form.n), V.mesh())
+
+    def extras(fluid: str, solid: str) -> list[Expr]:
+        return [inward(solid), inward(solid) + inward(fluid), 0, u(fluid), trace_constant(V)(fluid)]
+
+    return Wall(VectorAssembler(on_solid(weak_form, cells, extras)), None)
 
 
 def _integrand(

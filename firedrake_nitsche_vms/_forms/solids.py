@@ -7,11 +7,17 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import firedrake as fd
+import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Expr, Form, Zero
 
+from .._backend.evaluation import Evaluator
+from .._backend.real_space import is_real
 from .._boundary.conditions import Condition, Piece
+from .._boundary.facets import cell_nodes
+from .._common.parallel import anywhere
+from .._inputs.coefficients import uniform_value
 from .geometry import centroid_depth
 from .wall_flow import CellMeans, near_wall_integrands, wall_measures
 from .weak_form import WeakForm
@@ -23,6 +29,60 @@ REST_FRACTION = 1e-3
 INSET = 1e-4
 #: What the integrands for a wall take in place of a part of the boundary.
 SURFACE = Piece({}, Condition("unlisted", "", ()), wall=True)
+
+
+def may_have_solid(weak_form: WeakForm) -> bool:
+    """Return whether a cell at rest touches one with flow. This compiles nothing.
+
+    The answer is no for a velocity that NumPy cannot evaluate, such as the gradient of a Function.
+    """
+    mesh, a = weak_form.V.mesh(), weak_form.data.a
+    if mesh.topological_dimension == 1 or uniform_value(a) is not None:
+        return False
+    functions = extract_coefficients(a)
+    if not all(isinstance(f, fd.Function) and _is_on(mesh, f) for f in functions):
+        return False
+    sampled = {f: f for f in functions} | {ufl.SpatialCoordinate(mesh): mesh.coordinates}
+    if (evaluator := Evaluator.of(a, sampled)) is None:
+        return False
+    velocity = evaluator({terminal: _sample(f) for terminal, f in sampled.items()})
+    if velocity.ndim == 1:
+        return False
+    speed = np.sqrt((velocity**2).sum(axis=0))
+    if not anywhere(mesh.comm, speed < REST_FRACTION * speed.max(initial=0)):
+        return False
+    vertices = cell_nodes(fd.FunctionSpace(mesh, "CG", 1))
+    fastest = np.zeros(vertices.max(initial=0) + 1)
+    np.fmax.at(fastest, vertices, speed[:, None])
+    return anywhere(mesh.comm, speed[:, None] < REST_FRACTION * fastest[vertices])
+
+
+def _is_on(mesh: fd.MeshGeometry, function: fd.Function) -> bool:
+    parts = function.subfunctions
+    return all(is_real(part) or part.function_space().mesh() is mesh for part in parts)
+
+
+def _sample(function: fd.Function) -> np.ndarray:
+    """Return a typical value in each cell, with the cells along the last axis.
+
+    It is a mean of the cell's coefficients, with unequal weights so that it does not vanish by
+    symmetry. If the coefficients are not components, as for an H(div) element, it says only where
+    the Function is negligible.
+    """
+    rows = []
+    for part in function.subfunctions:
+        V, values = part.function_space(), part.dat.data_ro_with_halos
+        if is_real(part):
+            rows += list(values.reshape(-1, 1))
+            continue
+        nodes = cell_nodes(V)
+        weights = np.sqrt(1 + np.arange(nodes.shape[1]))
+        components = values.reshape(-1, V.block_size).T
+        if V.block_size != V.value_size:
+            components = [abs(components).sum(axis=0)] * V.value_size
+        rows += [x[nodes] @ weights / weights.sum() for x in components]
+    samples = np.array(np.broadcast_arrays(*rows))
+    return samples.reshape(*function.ufl_shape, samples.shape[-1])
 
 
 def inside_cell(expression: Expr, mesh: fd.MeshGeometry) -> Expr:

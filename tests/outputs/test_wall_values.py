@@ -4,10 +4,21 @@ import os
 from math import gamma
 
 import firedrake as fd
+import numpy as np
 import pytest
 from pytest_mpi import parallel_assert
 
-from benchmarks.random_walls import Wall, mesh_for, problem_for, solved, thickness_for
+from benchmarks.random_walls import (
+    DEPTH,
+    KINDS,
+    Wall,
+    draw,
+    mesh_for,
+    problem_for,
+    reference,
+    solved,
+    thickness_for,
+)
 from benchmarks.walls import FLOOR, INLET, gmsh_box
 from firedrake_nitsche_vms import NitscheVMSProblem, ResolutionWarning, layered_mesh
 
@@ -30,6 +41,16 @@ WALLS = {
     "membrane": (sheared("membrane", suction=1e-5), 1000 / 2 + 5),
     # The slab has the conductance 1000 κ.
     "interface": (sheared("interface", biot=1000), HEATED + 1e-3),
+    "solid": (sheared("solid", biot=1000), HEATED + 1e-3),
+}
+
+
+#: Other types of cell, with ten rows above the floor.
+MESHES = {
+    "quadrilateral": lambda: fd.UnitSquareMesh(4, 10, quadrilateral=True),
+    "tetrahedron": lambda: fd.UnitCubeMesh(4, 10, 1),
+    "hexahedron": lambda: fd.UnitCubeMesh(4, 10, 1, hexahedral=True),
+    "extruded": lambda: fd.ExtrudedMesh(fd.UnitSquareMesh(4, 10), 1),
 }
 
 
@@ -49,6 +70,26 @@ def test_value_warns_on_the_given_mesh_and_is_right_on_its_layers(kind):
     uncut, layered = solved(wall, mesh, 2), solved(wall, on_advised_layers(wall, mesh), 2)
     assert uncut.value_warned and abs(uncut.value / exact - 1) > 0.5
     assert layered.value == pytest.approx(exact, rel=0.01) and not layered.value_warned
+
+
+@pytest.mark.parametrize("seed", range(120 if THOROUGH else 6))
+def test_random_wall(seed):
+    """Quadratic elements in laminar flow share the kernels of the test above."""
+    rng = np.random.default_rng([2, seed])
+    wall, P = draw(rng, KINDS[seed % len(KINDS)]), int(rng.integers(1, 3)) if THOROUGH else 2
+    while wall.reynolds and not THOROUGH:
+        wall = draw(rng, wall.kind)
+    mesh, truth = mesh_for(wall, 2, 0.1), reference(wall)
+
+    def outcome(mesh):
+        found = solved(wall, mesh, P)
+        error = np.nanmax(abs(np.divide(found[:2], truth[:2]) - 1))
+        return error, found.value_warned or found.flux_warned
+
+    error, warned = outcome(mesh)
+    assert warned or error < 0.1
+    error, warned = outcome(on_advised_layers(wall, mesh, P))
+    assert error < 0.02 and not warned
 
 
 def test_membrane_warns_on_layers_that_would_do_for_another_wall():
@@ -96,9 +137,28 @@ def test_run_in_time_warns_once():
     assert len(caught) == 1
 
 
+@pytest.mark.skipif(not THOROUGH, reason="compiles for each type of cell")
+@pytest.mark.parametrize("kind", ["given flux", "solid"])
+@pytest.mark.parametrize("cells", MESHES)
+def test_other_cells_warn_unless_they_are_graded(cells, kind):
+    def problem_on(graded):
+        mesh = MESHES[cells]()
+        y = mesh.coordinates.dat.data[:, 1]
+        y[:] = np.where(y < 0.05, -DEPTH, (y - 0.1) / 0.9) if kind == "solid" else y
+        y[y > 0] = np.expm1(9 * y[y > 0]) / np.expm1(9) if graded else y[y > 0]
+        y = fd.SpatialCoordinate(mesh)[1]
+        a = (fd.max_value(y, 0), *[0] * (mesh.topological_dimension - 1))
+        V, kappa = fd.FunctionSpace(mesh, "CG", 1), fd.conditional(y < 0, 1e-5, 1e-7)
+        return NitscheVMSProblem(V, a, kappa, robin={INLET: (0, 0)}, neumann={FLOOR: 1})
+
+    with pytest.warns(ResolutionWarning, match="marker 3" if kind == "given flux" else "a solid"):
+        problem_on(graded=False).solve()
+    problem_on(graded=True).solve()
+
+
 @pytest.mark.parallel(2)
 def test_two_ranks():
-    for wall, exact in WALLS.values() if THOROUGH else [WALLS["membrane"]]:
+    for wall, exact in WALLS.values() if THOROUGH else [WALLS["solid"]]:
         mesh = mesh_for(wall, 2, 0.1)
         parallel_assert(solved(wall, mesh, 2).value_warned)
         layered = solved(wall, on_advised_layers(wall, mesh), 2)
