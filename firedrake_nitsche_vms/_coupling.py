@@ -31,6 +31,7 @@ from ._forms.interface_terms import InterfaceSide, interface_sides
 from ._forms.lumping import LUMPING_SCHEME, is_lumped_exactly, is_nonlinear
 from ._forms.measures import Measures
 from ._forms.walls import is_polygon_of
+from ._forms.weak_form import WeakForm
 from ._inputs.spaces import degree_of
 from ._inputs.walls import is_wall_of
 
@@ -51,7 +52,7 @@ def coupled(
     _warn_if_reaction_quadrature_differs(discretisations, measures)
     _warn_if_dirichlet_data_draw_on_a_wall(discretisations)
     return {
-        u: discretisation.in_system(measures[u], sides[u], _damkohler(u, discretisations), numbers)
+        u: discretisation.in_system(measures[u], sides[u], _reactants(u, discretisations), numbers)
         for u, discretisation in discretisations.items()
     }
 
@@ -215,20 +216,14 @@ def _is_another_quantity(s: fd.Function, u: fd.Function, discretisations: Discre
     )
 
 
-def _damkohler(u: fd.Function, discretisations: Discretisations) -> Expr | None:
-    """Return the Damköhler number Σ τ ∂r/∂v, summed over the species v in the kinetics of `u`.
-
-    Each term uses the τ and the kinetics r of v's own problem. All species of one reaction then
-    have the same Damköhler number. Return None if the kinetics of `u` contain no other species.
-    """
+def _reactants(u: fd.Function, discretisations: Discretisations) -> dict[fd.Function, WeakForm]:
+    """Return the species in the kinetics of `u` with their weak forms, unless it is `u` alone."""
     kinetics_inputs = set(inputs(discretisations[u].weak_form.data.kinetics))
     mesh = discretisations[u].V.mesh()
     species = [
         v for v in discretisations if v in kinetics_inputs and discretisations[v].V.mesh() is mesh
     ]
-    if not set(species) - {u}:
-        return None
-    return sum(discretisations[v].weak_form.damkohler_in(v) for v in species)
+    return {v: discretisations[v].weak_form for v in species} if set(species) - {u} else {}
 
 
 def _common_measures(discretisations: Discretisations) -> dict[fd.Function, Measures]:

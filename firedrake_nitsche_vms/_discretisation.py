@@ -3,7 +3,7 @@
 The steady solver and the time loop use a problem only through its `Discretisation`.
 """
 
-from collections.abc import Callable, Iterable, Sequence, Set
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,13 +26,14 @@ from ._checks.walls import WallGeometry, require_data_on_walls
 from ._common.changes import inputs
 from ._common.copies import StableConstant
 from ._forms.interface_terms import InterfaceSide
+from ._forms.lumped_form import LumpedWeakForm
 from ._forms.lumping import nodal_degree
 from ._forms.measures import Measures, measures_for, total
 from ._forms.parameters import parameters
 from ._forms.sources import sources_depending_on
 from ._forms.stability import TraceConstants
 from ._forms.walls import is_polygon_of, on_true_area
-from ._forms.weak_form import WeakForm
+from ._forms.weak_form import TimeDerivatives, WeakForm
 from ._global import GlobalDiscretisation
 from ._inputs.coefficients import Coefficients, Data, other_meshes, scalar, uniform_value
 from ._inputs.spaces import degree_of
@@ -62,7 +63,7 @@ class Arguments:
 class Discretisation:
     """The discrete problem for the user's arguments `given` on the space V.
 
-    Only `in_system` passes `measures`, `interface_sides` and `damkohler`.
+    Only `in_system` passes `measures`, `interface_sides` and `reactants`.
     """
 
     def __init__(
@@ -71,7 +72,7 @@ class Discretisation:
         given: Arguments,
         measures: Measures | None = None,
         interface_sides: Sequence[InterfaceSide] = (),
-        damkohler: Expr | None = None,
+        reactants: Mapping[fd.Function, WeakForm] | None = None,
     ) -> None:
         self._given = given
         measures = measures or _own_measures(V, given)
@@ -90,8 +91,10 @@ class Discretisation:
             given.model,
             given.conservative,
             interface_sides,
-            damkohler,
+            reactants or {},
         )
+        if given.streamline:
+            self.weak_form = _with_lumped_storage(self.weak_form)
         #: Every expression that the user gave, with its name.
         self.data = list(data_of(self.weak_form, given.overrides))
         self.values = ValueChecks(measures, [*self.data])
@@ -107,7 +110,7 @@ class Discretisation:
             self.data = [replace(entry, value=without_twins(entry.value)) for entry in self.data]
         self.leaks = LeakWarnings(self.weak_form)
         self.wall_warnings = WallValueWarnings()
-        self.V, self.measures, self.conservative = V, measures, given.conservative
+        self.V, self.measures, self.conservative = V, self.weak_form.measures, given.conservative
         self.test_function = fd.TestFunction(V)
         self._divergence = DivergenceCheck(self.weak_form)
         self._frozen_flow = FrozenFlowCheck(given.data.a)
@@ -116,39 +119,46 @@ class Discretisation:
     def in_time(self) -> "Discretisation":
         """This problem with the weak form for a time derivative. The two share their checks."""
         given, weak_form = self._given, self.weak_form
-        if given.streamline or "tau" in given.overrides:
+        if given.streamline:
             return self
-        chosen = parameters(self.V, given.data, given.model, given.overrides, streamline=True)
-        chosen = replace(chosen, beta=weak_form.parameters.beta)
+        if "tau" not in given.overrides:
+            chosen = parameters(self.V, given.data, given.model, given.overrides, streamline=True)
+            chosen = replace(chosen, beta=weak_form.parameters.beta)
+            weak_form = replace(weak_form, parameters=chosen)
         transient = copy(self)
-        transient.weak_form = replace(weak_form, parameters=chosen)
+        transient.weak_form = _with_lumped_storage(weak_form)
+        transient.measures = transient.weak_form.measures
         return transient
 
     def equation(
         self,
         u: fd.Function,
-        time_derivative: Expr | None = None,
+        time_derivatives: Mapping[fd.Function, Expr] | None = None,
         mass_coefficient: Expr | None = None,
         check: Callable[[], None] | None = None,
     ) -> Equation:
         """Return the equation for `u`: the steady one, or that of a stage of a time step.
 
-        `mass_coefficient` is the factor of `u` in `time_derivative`. A stage can use Picard
-        iteration only if it is given. `check` replaces `prepare` as the check on the data.
+        A stage has the `time_derivatives` of all unknowns' stored amounts. `mass_coefficient` is
+        the factor of `u` in its own. A stage can use Picard iteration only if that is given.
+        `check` replaces `prepare` as the check on the data.
         """
         weak_form = self.weak_form
         w, trial = fd.TestFunction(weak_form.V), fd.TrialFunction(weak_form.V)
         has_kinetics = not isinstance(weak_form.data.kinetics, Zero)
         continuation = StableConstant(1.0) if has_kinetics else None
-        stiff = weak_form.stiff_terms(u, w, continuation)
-        if time_derivative is None:
-            time_derivative, picard = Zero(), weak_form.bilinear_form()
+        rates = TimeDerivatives()
+        if time_derivatives is not None:
+            rates = TimeDerivatives(time_derivatives[u], time_derivatives)
+        stiff = weak_form.stiff_terms(u, w, rates, continuation)
+        if time_derivatives is None:
+            picard = WeakForm.bilinear_form(weak_form)  # without any stiff terms of a subclass
         elif mass_coefficient is None:
             picard = None
         else:
-            mass = weak_form.source(mass_coefficient * trial, w)
+            mass = weak_form.mass_term(mass_coefficient * trial, w)
             picard = total([mass, weak_form.operator(trial, w)])
-        residual = total([weak_form.transport_terms(u, w, time_derivative), stiff])
+        residual = total([weak_form.transport_terms(u, w, rates.own), stiff])
         sources = total(integral(rate) for rate, integral in sources_depending_on(weak_form, u))
         equation = Equation(
             u, residual, picard, stiff, continuation, check or self.prepare, sources
@@ -215,12 +225,12 @@ class Discretisation:
         self,
         measures: Measures,
         interface_sides: Sequence[InterfaceSide],
-        damkohler: Expr | None,
+        reactants: Mapping[fd.Function, WeakForm],
         numbers: Set[fd.Function],
     ) -> "Discretisation":
         """Return this problem with a system's adjustments, which `_coupling` explains."""
         boundaries = self._given.boundaries.with_unknown_numbers(numbers)
-        is_alone = not interface_sides and damkohler is None and not measures.coupled_meshes
+        is_alone = not interface_sides and not reactants and not measures.coupled_meshes
         if is_alone and measures == self.measures and boundaries is self._given.boundaries:
             return self
         markers = [side.interface.marker for side in interface_sides]
@@ -230,7 +240,7 @@ class Discretisation:
             if is_wall_of(wall, bulk) and is_polygon_of(wall, bulk):
                 data = on_true_area(given.data, wall, bulk, given.axisymmetric)
                 given = replace(given, data=data)
-        coupled = Discretisation(self.weak_form.V, given, measures, interface_sides, damkohler)
+        coupled = Discretisation(self.weak_form.V, given, measures, interface_sides, reactants)
         coupled.values.at_construction()
         return coupled
 
@@ -291,6 +301,13 @@ class Discretisation:
         if a is None or not a.any() or x.ufl_element().sub_elements[:1] != [V.ufl_element()]:
             return None
         return x.dat.data_ro.reshape(-1, a.size) @ a
+
+
+def _with_lumped_storage(weak_form: WeakForm) -> WeakForm:
+    """Return the weak form for a time derivative, which is another one if there are kinetics."""
+    if isinstance(weak_form.data.kinetics, Zero):
+        return weak_form
+    return LumpedWeakForm.like(weak_form)
 
 
 def _own_measures(V: fd.FunctionSpace, given: Arguments) -> Measures:

@@ -74,10 +74,13 @@ class Field:
         if self.structure.conservative:
             advection += phi * self.divergence(a)
         gradient = fd.as_vector([self.derivative(self.x, i) for i in range(len(self.x))])
-        f = advection - self.kappa * self.divergence(gradient) + self.numbers.reaction / time * phi
-        if self.structure.time != "steady":
-            f += self.capacity * self.profile / time
+        f = advection - self.kappa * self.divergence(gradient)
         return f + self.disturbance * self.units.level / time
+
+    def local_source(self):
+        """The part of the source that balances the reaction and the time derivative."""
+        stored = 0 if self.structure.time == "steady" else self.capacity * self.profile
+        return (self.numbers.reaction * self.exact + stored) / self.units.time
 
     def conditions(self, ends):
         """Return the keywords for all faces. `ends` are those of the first axis that are there."""
@@ -117,13 +120,18 @@ class Field:
             kinetics = (self.exact**3 - self.u**3) / level**2
         if s.coupling == "species":
             kinetics = (self.exact * partner.exact - self.u * partner.u) / level
+        kinetics *= strength / self.units.time
+        local, reaction = self.local_source(), self.numbers.reaction / self.units.time
+        if s.coupling in ("kinetics", "species") and s.time != "steady":
+            # The time derivative is then integrated at the nodes, and so must be what balances it.
+            kinetics, local, reaction = kinetics + local - reaction * self.u, 0, 0
         self.problem = NitscheVMSProblem(
             self.V,
             a,
             kappa,
-            self.source(a),
-            reaction=self.numbers.reaction / self.units.time,
-            kinetics=strength / self.units.time * kinetics,
+            self.source(a) + local,
+            reaction=reaction,
+            kinetics=kinetics,
             conservative=s.conservative,
             axisymmetric=s.axisymmetric,
             model=s.model,

@@ -154,7 +154,7 @@ class Limiter:
     def _equation(self, storage: Storage) -> Equation:
         """Return the equation that keeps the stored amount, plus what the interfaces pass on."""
         measures, w = storage.measures, fd.TestFunction(storage.V)
-        forms = [measures.cells(storage.change(PRESENT, self._unlimited) * w)]
+        forms = [storage.tested(storage.change(PRESENT, self._unlimited))]
         for side in self._weak_forms[storage.u].interface_sides:
             received = self._received[storage.u, side.interface]
             forms.append(measures.boundary(-received * w, (side.interface.marker,)))
@@ -220,14 +220,14 @@ class Limiter:
         before = start.state[u].dat.data_ro
         if not start.storage_is_fixed() or anywhere(u.comm, (before < lower) | (before > upper)):
             return True
-        w, present, pushes = fd.TestFunction(weak_form.V), start.values(), False
+        present, pushes = start.values(), False
         for v, limits in self._limits.items():
             if limits:
                 assign(v, np.clip(v.dat.data_ro, *limits))
         for time in times:
             assign(start.t, time)
             gains = fd.assemble(weak_form.linear_form()).dat.data_ro
-            losses = fd.assemble(weak_form.operator(u, w)).dat.data_ro
+            losses = fd.assemble(fd.action(weak_form.bilinear_form(), u)).dat.data_ro
             outwards = np.maximum(gains - losses if above_upper else losses - gains, 0)
             net, gross = u.comm.allreduce(np.array([outwards.sum(), abs(gains).sum()]))
             pushes |= bool(net > STEADY_TOLERANCE * gross)

@@ -8,7 +8,8 @@ stabilisation. "The paper" is the one that the README cites, and docs/theory.md 
 - `parameters` has τ, γ and β. It takes cell sizes from `geometry`, and the exact one-dimensional
   values from `exact`.
 - `lumping`, `penalty_floor` and `interface_terms` extend the paper to fast reactions, to a κ that
-  vanishes with φ, and to two materials in contact.
+  vanishes with φ, and to two materials in contact. `lumped_form` is the weak form in time for such
+  reactions, and `reactions` has its weight for several species.
 - `densities` has the diffusive flux per unit area that each boundary condition implies.
 - `wall_flow` averages the coefficients along a wall, and gives the layers that they make there.
 - `solids` does so for the surface of a solid inside the field.

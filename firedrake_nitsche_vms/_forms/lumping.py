@@ -7,14 +7,16 @@ conditions than there are unknowns. With this rule it is one condition for each 
 
 import math
 from collections.abc import Callable, Set
+from itertools import product
 
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficients, extract_type
 from ufl.checks import is_cellwise_constant
 from ufl.classes import CellVertices, Expr
+from ufl.core.base_form_operator import BaseFormOperator
 from ufl.corealg.map_dag import map_expr_dag
 
 from .._inputs.spaces import degree_of
@@ -99,6 +101,70 @@ def _degree(expression: Expr, degree_of_terminal: Callable[[Expr], int]) -> floa
         return math.inf
 
     return map_expr_dag(visit, expression, compress=False)
+
+
+def has_nodal_values(source: Expr) -> bool:
+    """Return whether it is safe to evaluate `source` at the nodes.
+
+    A formula in the coordinates may jump there, as a conditional does, or be singular, as 1 / r is.
+    """
+    if extract_type(source, (classes.SpatialCoordinate, BaseFormOperator)):
+        return False
+    return all(f.ufl_element().family() != "Quadrature" for f in extract_coefficients(source))
+
+
+def mass_correction(w: Expr, V: fd.FunctionSpace, axisymmetric: bool) -> Expr:
+    """Return δw, for which the lumped rule applied to (w + δw) u gives the exact (w, u) in V.
+
+    The lumped rule errs only for the part of w that is orthogonal to the polynomials of one degree
+    less. It overestimates the square of that part by a fixed factor, which δw takes back. This is
+    exact on straight simplices. On other cells it is exact for a u that varies along one axis.
+    """
+    mesh, P = V.mesh(), degree_of(V)
+    X, d = classes.CellCoordinate(mesh), mesh.topological_dimension
+    overestimate = d + 2 if mesh.ufl_cell().is_simplex and P == 1 else 2 + 1 / P
+    if P > 1:
+        lower = _projection_on_lower_degree(w, mesh, P)
+    elif mesh.is_piecewise_linear_simplex_domain() and not axisymmetric:
+        to_centre = ufl.Jacobian(mesh) * (ufl.as_vector([1 / (d + 1)] * d) - X)
+        return (1 - 1 / overestimate) * ufl.dot(ufl.grad(w), to_centre)
+    elif axisymmetric:
+        r = ufl.SpatialCoordinate(mesh)[0]
+        lower = ufl.cell_avg(r * w) / ufl.cell_avg(r)
+    else:
+        lower = ufl.cell_avg(w)
+    return (1 - 1 / overestimate) * (lower - w)
+
+
+def _projection_on_lower_degree(w: Expr, mesh: fd.MeshGeometry, P: int) -> Expr:
+    """Return the Legendre series of w on the reference box, up to degree P − 1 along each axis."""
+    X, per_volume = classes.CellCoordinate(mesh), 1 / abs(ufl.JacobianDeterminant(mesh))
+    series = []
+    for x in X:
+        legendre = [ufl.as_ufl(1), 2 * x - 1]
+        for k in range(1, P - 1):
+            legendre.append(
+                ((2 * k + 1) * legendre[1] * legendre[k] - k * legendre[k - 1]) / (k + 1)
+            )
+        series.append([(2 * k + 1) ** 0.5 * polynomial for k, polynomial in enumerate(legendre)])
+    modes = [math.prod(factors) for factors in product(*series)]
+    return ufl.CellVolume(mesh) * sum(q * ufl.cell_avg(per_volume * q * w) for q in modes)
+
+
+def exact_volume_factor(mesh: fd.MeshGeometry, density: Expr) -> Expr:
+    """Return the factor that gives each vertex the weight ∫ density w, for its hat function w.
+
+    With it, the lumped rule integrates a field of degree 1 exactly on any cell. The plain rule does
+    so only if the cell's Jacobian is constant.
+    """
+    X, cell = classes.CellCoordinate(mesh), mesh.ufl_cell()
+    base = cell.sub_cells[0] if mesh.extruded else cell
+    d = base.topological_dimension if base.is_simplex else 1
+    axes = [[X[i] for i in range(d)], *([X[i]] for i in range(d, mesh.topological_dimension))]
+    hats = [math.prod(factors) for factors in product(*([1 - sum(x), *x] for x in axes))]
+    weight = ufl.CellVolume(mesh) * sum(w * ufl.cell_avg(density * w) for w in hats)
+    plain = abs(ufl.JacobianDeterminant(mesh)) * classes.ReferenceCellVolume(mesh) / len(hats)
+    return weight / plain
 
 
 def lumped_radius(mesh: fd.MeshGeometry) -> Expr:

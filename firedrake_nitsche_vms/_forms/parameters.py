@@ -38,6 +38,7 @@ class Parameters:
     beta: Expr
     fading: Expr  # T_θ: the fitted model drops Nitsche's terms for layers thinner than 1 / T_θ
     shape_factor: Expr  # the paper's c_s = h |F| / |K|
+    transit_time: Expr  # for Damköhler numbers: τ, which here even the Galerkin model has
 
 
 @dataclass(frozen=True)
@@ -184,4 +185,5 @@ def parameters(
         beta=overrides.get("beta", default_beta(V)),
         fading=fading_rate(V),
         shape_factor=c_s,
+        transit_time=overrides.get("tau", tau),
     )

@@ -4,8 +4,8 @@
 test function, and a `Piece` is a part of the boundary with one condition.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import firedrake as fd
@@ -30,6 +30,15 @@ from .penalty_floor import penalty_lower_bound
 
 
 @dataclass(frozen=True)
+class TimeDerivatives:
+    """The time derivatives of the stored amounts. The default is that of a steady state."""
+
+    own: Expr = field(default_factory=Zero)
+    #: Those of all unknowns of a system, or None if they are not known. A missing one is zero.
+    others: Mapping[fd.Function, Expr] | None = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class WeakForm:
     """All that defines a discrete problem, with methods that return its forms."""
 
@@ -41,8 +50,9 @@ class WeakForm:
     model: str
     conservative: bool
     interface_sides: Sequence[InterfaceSide] = ()
-    #: The Damköhler number of the kinetics, if a system has summed it over several species.
-    damkohler: Expr | None = None
+    #: The species of a system on which the kinetics depend, each with the weak form that it has
+    #: alone. It is empty if they depend on no species but this one.
+    reactants: Mapping[fd.Function, "WeakForm"] = field(default_factory=dict)
 
     @property
     def n(self) -> Expr:
@@ -67,18 +77,22 @@ class WeakForm:
         """Return the right-hand side, in a form that can be assembled even if it is zero."""
         w = fd.TestFunction(self.V)
         boundary_load = self._boundary_load(w, across_kinds=self._is_simplex)
-        load = total([self.source(self.data.f, w), self._kinetics(w), boundary_load])
+        kinetics = -self._at_nodes(w, None, TimeDerivatives(), 1)
+        load = total([self._source(w), kinetics, boundary_load])
         return self.measures.cells(fd.Constant(0) * w) if load.empty() else load
 
     def residual(self, u: Expr, w: Expr, time_derivative: Expr) -> Form:
         """Return the left-hand side minus the right-hand side."""
-        return total([self.transport_terms(u, w, time_derivative), self.stiff_terms(u, w)])
+        stiff = self.stiff_terms(u, w, TimeDerivatives(time_derivative, None))
+        return total([self.transport_terms(u, w, time_derivative), stiff])
 
     def transport_terms(self, u: Expr, w: Expr, time_derivative: Expr) -> Form:
         """Return the residual without its `stiff_terms`."""
-        return total([self.source(time_derivative, w), self.operator(u, w), -self.load(w)])
+        return total([self.mass_term(time_derivative, w), self.operator(u, w), -self.load(w)])
 
-    def stiff_terms(self, u: Expr, w: Expr, continuation: Expr | None = None) -> Form:
+    def stiff_terms(
+        self, u: Expr, w: Expr, rates: TimeDerivatives, continuation: Expr | None = None
+    ) -> Form:
         """Return the terms of the kinetics, of the interfaces and of the penalty floor.
 
         Picard iteration must not evaluate these terms at the previous iterate. `continuation` is a
@@ -88,9 +102,8 @@ class WeakForm:
         def floor_term(piece: Piece) -> Expr:
             return self.penalty_floor(piece, u) * (u - piece.condition.value) * w
 
-        kinetics = self._kinetics(w, u, 1 if continuation is None else continuation)
         forms = [
-            -kinetics,
+            self._at_nodes(w, u, rates, 1 if continuation is None else continuation),
             self._integrate_over(self.boundaries.pieces, floor_term, across_kinds=False),
         ]
         for side in self.interface_sides:
@@ -103,12 +116,20 @@ class WeakForm:
         on_boundary = [x for condition in self.boundaries.conditions for x in condition.data]
         return [self.data.f, self.data.kinetics, self.data.reaction, *on_boundary]
 
-    def damkohler_in(self, u: Expr | None) -> Expr:
-        """Return τ ∂r/∂u for the kinetics r, or zero if they do not depend on the Function `u`."""
-        if not isinstance(u, fd.Function) or u not in extract_coefficients(self.data.kinetics):
+    def damkohler_in(self, u: Expr | None, rate: Expr) -> Expr:
+        """Return τ ∂rate/∂u, or zero if `rate` does not depend on the Function `u`."""
+        if not isinstance(u, fd.Function) or u not in extract_coefficients(rate):
             return Zero()
-        tau = self.differentiable_parameters.tau
-        return tau * expand_derivatives(ufl.diff(self.data.kinetics, u))
+        return self.differentiable_parameters.transit_time * expand_derivatives(ufl.diff(rate, u))
+
+    def total_damkohler(self, u: Expr | None) -> Expr:
+        """Return the Damköhler number Σ τ ∂k/∂v, summed over the species v in the kinetics.
+
+        Each term has the τ and the kinetics k of v's own problem. All species of one reaction then
+        have the same number.
+        """
+        species = self.reactants or {u: self}
+        return sum(form.damkohler_in(v, form.data.kinetics) for v, form in species.items())
 
     def on_interface(self, integrand: Expr, side: InterfaceSide, phi: Expr) -> Form:
         """Integrate over an interface, with `phi` for the field on this side."""
@@ -123,11 +144,15 @@ class WeakForm:
 
     def load(self, w: Expr) -> Form:
         """Return the right-hand side without the kinetics. It is empty if all data are zero."""
-        return total([self.source(self.data.f, w), self._boundary_load(w)])
+        return total([self._source(w), self._boundary_load(w)])
 
-    def source(self, f: Expr, w: Expr) -> Form:
-        """Return (w + τ a·∇w, f), for a source or a time derivative f."""
-        return self.measures.cells(f * w + self._fine_scales(f, w))
+    def mass_term(self, time_derivative: Expr, w: Expr) -> Form:
+        """Return (w + τ a·∇w, time_derivative)."""
+        return self.measures.cells(time_derivative * w + self._fine_scales(time_derivative, w))
+
+    def stored(self, amount: Expr, w: Expr | None = None) -> Form:
+        """Return ∫ amount, or (w, amount), by the rule whose total the time steps conserve."""
+        return self.measures.cells(amount if w is None else amount * w)
 
     def inflow(self, piece: Piece) -> Expr:
         """Return the speed at which fluid with the condition's value enters through `piece`."""
@@ -184,12 +209,22 @@ class WeakForm:
     def _in_cells(self, u: Expr, w: Expr) -> Form:
         """Return the part of B(w, u) in the cells."""
         data, measures = self.data, self.measures
+        strong = terms.strong_operator(u, self._in_stabilisation, self.conservative, measures.div)
         return measures.cells(
             (terms.advection(u, w, data.a, self.conservative) if data.has_flow else 0)
             + terms.diffusion(u, w, data)
             + data.reaction * u * w
-            + self._fine_scales(terms.strong_operator(u, data, self.conservative, measures.div), w)
+            + self._fine_scales(strong, w)
         )
+
+    def _source(self, w: Expr) -> Form:
+        """Return (w + τ a·∇w, f)."""
+        return self.measures.cells(self.data.f * w + self._fine_scales(self._in_stabilisation.f, w))
+
+    @property
+    def _in_stabilisation(self) -> Coefficients:
+        """The coefficients of the strong residual, as far as Gauss quadrature integrates it."""
+        return self.data
 
     def _on_boundary(self, u: Expr, w: Expr, across_kinds: bool = False) -> Form:
         """Return the part of B(w, u) on the boundary."""
@@ -221,13 +256,13 @@ class WeakForm:
             for part in joined_pieces(pieces, Colouring(self.V), across_kinds)
         )
 
-    def _kinetics(self, w: Expr, u: Expr | None = None, factor: Expr = 1) -> Form:
-        """Return (w + θ_r τ a·∇w, r) for the kinetics r times `factor`, by nodal quadrature."""
+    def _at_nodes(self, w: Expr, u: Expr | None, rates: TimeDerivatives, factor: Expr) -> Form:
+        """Return −(w + θ_k τ a·∇w, k) for the kinetics k times `factor`, by nodal quadrature."""
         if isinstance(self.data.kinetics, Zero):
             return Form([])
-        damkohler = self.damkohler_in(u) if self.damkohler is None else self.damkohler
-        rate, theta = factor * self.data.kinetics, kinetics_weight(factor * damkohler)
-        return self.measures.nodes(rate * w + self._fine_scales(theta * rate, w))
+        rate = factor * self.data.kinetics
+        theta = kinetics_weight(factor * self.total_damkohler(u))
+        return -self.measures.nodes(rate * w + self._fine_scales(theta * rate, w))
 
     def _on_piece(self, piece: Piece, u: Expr, w: Expr) -> Expr:
         """Return the boundary part of B(w, u)."""

@@ -5,7 +5,7 @@ loop call. They treat a number as a field with one node, whose test function is 
 is a form without arguments. `NumberMeasures` turns a term that is not an integral into one.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -78,12 +78,12 @@ class GlobalDiscretisation:
     def equation(
         self,
         u: fd.Function,
-        time_derivative: Expr | None = None,
+        time_derivatives: Mapping[fd.Function, Expr] | None = None,
         mass_coefficient: Expr | None = None,
         check: Callable[[], None] | None = None,
     ) -> Equation:
         """Return the steady equation, or that of a stage. See `Discretisation.equation`."""
-        stored = self.measures.cells(Zero() if time_derivative is None else time_derivative)
+        stored = self.measures.cells(Zero() if time_derivatives is None else time_derivatives[u])
         return Equation(u, total([stored, -self.rate]), Form([]), check=check or self.prepare)
 
     def scalar(self, name: str, value: Data) -> Expr:

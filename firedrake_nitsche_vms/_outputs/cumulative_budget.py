@@ -30,19 +30,19 @@ class CumulativeBudget:
         #: The fields as the last step left them, before any change by the user.
         self._after_last_step = copies_of(start.unknowns)
 
-        cells, before_changes = storage.measures.cells, start.state | self._after_last_step
+        integral, before_changes = storage.integral, start.state | self._after_last_step
         self._added_by_user = FunctionalAssembler(
-            cells(storage.change(start.state, before_changes))
+            integral(storage.change(start.state, before_changes))
         )
-        self._change_in_step = FunctionalAssembler(cells(storage.change(PRESENT, start.state)))
+        self._change_in_step = FunctionalAssembler(integral(storage.change(PRESENT, start.state)))
         amount = storage.capacity * storage.u if storage.amount is None else storage.amount
-        self._absolute_total = FunctionalAssembler(cells(abs(amount)))
+        self._absolute_total = FunctionalAssembler(integral(abs(amount)))
         # If `storage.amount` is None and the capacity C is independent of u, the equation is in
         # advective form, with the term C ∂u/∂t. If C changes in time, as a water depth does, then
         # the fluid's own balance ∂C/∂t + div a = 0 makes C u the conserved quantity.
         # `Storage.change` lacks the term u ∂C/∂t, so we take differences of ∫ C u instead.
         is_advective = storage.amount is None and storage.is_linear
-        self._total = FunctionalAssembler(cells(amount)) if is_advective else None
+        self._total = FunctionalAssembler(integral(amount)) if is_advective else None
         self.reset()
 
     def reset(self) -> None:

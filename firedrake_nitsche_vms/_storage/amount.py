@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
-from ufl.classes import Expr, Zero
+from ufl.classes import Expr, Form, Zero
 
 from .._checks.values import NamedInput, ValueChecks
 from .._common.changes import inputs
@@ -42,7 +42,11 @@ class Storage:
         self, discretisation: AnyDiscretisation, u: fd.Function, capacity: Data, storage: Data
     ) -> None:
         self.is_algebraic = storage is None and is_zero_number(capacity)
-        if not self.is_algebraic:
+        # Species that react with each other must share one rule, even if one stores nothing.
+        reacts = discretisation.weak_form and not isinstance(
+            discretisation.weak_form.data.kinetics, Zero
+        )
+        if reacts or not self.is_algebraic:
             discretisation = discretisation.in_time
         self.discretisation, self.weak_form, self.u = discretisation, discretisation.weak_form, u
         self.V, self.measures = discretisation.V, discretisation.measures
@@ -95,6 +99,16 @@ class Storage:
             for fraction, weight in zip((points + 1) / 2, weights, strict=True)
         )
         return mean_capacity * (last - first)
+
+    def integral(self, amount: Expr) -> Form:
+        """Return the total of an amount per unit volume, by the rule that the steps conserve."""
+        return self.weak_form.stored(amount) if self.weak_form else self.measures.cells(amount)
+
+    def tested(self, amount: Expr) -> Form:
+        """Return the `integral` of an amount times the test function."""
+        if not self.weak_form:
+            return self.integral(amount)
+        return self.weak_form.stored(amount, self.discretisation.test_function)
 
     def check(self) -> None:
         """Raise InvalidDataError unless all of the field's data are valid now."""

@@ -42,12 +42,12 @@ class StageEquations:
         self.earlier_states = [start.new_state() for _ in range(count)]
         self._weights = [StableConstant(0.0) for _ in range(1 + count)]
         self._leading_weight = self._weight_of_jacobian = 0.0
-        equations = []
+        equations, states = [], [PRESENT, *self.earlier_states]
+        rates = {f.u: start.weighted_change(f, self._weights, states) for f in start.fields}
         for field in start.fields:
-            rate = start.weighted_change(field, self._weights, [PRESENT, *self.earlier_states])
             mass_coefficient = self._weights[0] * field.capacity
             equations.append(
-                field.discretisation.equation(field.u, rate, mass_coefficient, field.check)
+                field.discretisation.equation(field.u, rates, mass_coefficient, field.check)
             )
         self.equations = Equations(equations, options, work=work)
 

@@ -71,8 +71,7 @@ class Stages:
         weights, equations = [1.0, *map(float, -self._result_weights)], []
         for field in self._fields:
             misfit = self._start.weighted_change(field, weights, [PRESENT, *self._states])
-            form = field.measures.cells(misfit * field.discretisation.test_function)
-            equations.append(Equation(field.u, form))
+            equations.append(Equation(field.u, field.tested(misfit)))
         return Equations(equations)
 
     def _stage(self, span: TimeSpan, i: int) -> Stage:
@@ -132,9 +131,11 @@ class FullyImplicit(Stages):
 
     def _equation(self, field: Storage, i: int) -> Equation:
         assert self._scheme.inverse is not None
-        weights = map(float, self._scheme.inverse[i])
-        rate = self._start.weighted_change(field, weights, self._states) / self._dt
-        return field.discretisation.equation(field.u, rate).replaced(self._states[i])
+        start, weights = self._start, list(map(float, self._scheme.inverse[i]))
+        rates = {
+            f.u: start.weighted_change(f, weights, self._states) / self._dt for f in self._fields
+        }
+        return field.discretisation.equation(field.u, rates).replaced(self._states[i])
 
     def _solve_stages(self, span: TimeSpan, solve: Solve, history: History | None) -> list[Stage]:
         assign(self._dt, span.length)
@@ -173,7 +174,8 @@ class WithExplicitStage(FullyImplicit):
     def _equation(self, field: Storage, i: int) -> Equation:
         state = self._states[i]
         values = {u: self._value(u, i, self._dt) for u in self._unknowns}
-        equation = field.discretisation.equation(field.u, field.capacity * state[field.u])
+        rates = {f.u: f.capacity * state[f.u] for f in self._fields}
+        equation = field.discretisation.equation(field.u, rates)
         return replace(equation.replaced({**state, **values}), unknown=state[field.u])
 
     def _first_guess(self, state: State) -> None:

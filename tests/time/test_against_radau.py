@@ -182,7 +182,7 @@ def error_in_tolerances(name, statement, seed):
     return worst
 
 
-QUICK = [("Robertson", "global"), ("Brusselator", "f"), ("forced", "f")]
+QUICK = [("Robertson", "global"), ("Brusselator", "kinetics"), ("forced", "f")]
 ALL = [(name, statement) for name in MODELS for statement in ("f", "kinetics", "global")]
 ALL.remove(("Brusselator", "global"))
 

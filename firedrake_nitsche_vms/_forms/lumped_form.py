@@ -1,0 +1,111 @@
+"""The weak form in time of a problem with kinetics. This is ours, and is not in the paper.
+
+The kinetics k are integrated at the nodes. If the time derivative S′ of the stored amount had
+another mass matrix, a mode that alternates from node to node would react several times too fast.
+So S′ and k enter only through the *imbalance* r = S′ − k − g at the nodes, where g = f − σu. It
+vanishes wherever nothing is transported, and each node then follows its own ODE.
+
+Plain mass lumping would cost much accuracy in a flow. So there the term
+
+    (δw + τ a·∇w, Θ r)
+
+is added at the nodes. With Θ = 1, δw restores the consistent mass matrix, and τ a·∇w completes the
+residual in the stabilisation. Θ falls to 0 for a reaction that is faster than the flow through a
+cell, which needs lumping to stay positive. The term vanishes for w = 1, so it conserves for any Θ.
+For several species Θ is a matrix, which `reactions` has. See "Kinetics" in docs/theory.md.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import firedrake as fd
+from ufl.classes import Expr, Form, Zero
+
+from .._inputs.coefficients import Coefficients
+from .lumping import has_nodal_values, mass_correction
+from .measures import total
+from .parameters import kinetics_weight
+from .reactions import Reactions
+from .weak_form import TimeDerivatives, WeakForm
+
+
+@dataclass(frozen=True)
+class LumpedWeakForm(WeakForm):
+    """A `WeakForm` whose time derivative is integrated at the nodes, together with the kinetics."""
+
+    @classmethod
+    def like(cls, steady: WeakForm) -> "LumpedWeakForm":
+        """Return the form with the data and the parameters of `steady`."""
+        parts = {part.name: getattr(steady, part.name) for part in fields(steady)}
+        parts["measures"] = replace(steady.measures, exact_volumes=True)
+        return cls(**parts)
+
+    def bilinear_form(self) -> Form:
+        u, w = fd.TrialFunction(self.V), fd.TestFunction(self.V)
+        sink = _nodal_reaction(self.data) * u
+        theta = kinetics_weight(self.total_damkohler(None))
+        at_nodes = self._consistent_part(theta * sink, w) - self._correction(w) * sink
+        return total([super().bilinear_form(), self.measures.nodes(at_nodes)])
+
+    def mass_term(self, time_derivative: Expr, w: Expr) -> Form:
+        """Return nothing, since the time derivative is among the `stiff_terms`."""
+        return Form([])
+
+    def stored(self, amount: Expr, w: Expr | None = None) -> Form:
+        return self.measures.nodes(amount if w is None else amount * (w + self._correction(w)))
+
+    @cached_property
+    def _in_stabilisation(self) -> Coefficients:
+        data = self.data
+        return replace(
+            data,
+            f=Zero() if has_nodal_values(data.f) else data.f,
+            reaction=Zero() if has_nodal_values(data.reaction) else data.reaction,
+        )
+
+    def _at_nodes(self, w: Expr, u: Expr | None, rates: TimeDerivatives, factor: Expr) -> Form:
+        source = _nodal_source(self.data, Zero() if u is None else u)
+        net = rates.own - factor * self.data.kinetics
+        # The Galerkin term has g at the Gauss points. With δw, that amounts to g at the nodes.
+        integrand = net * w + self._correction(w) * source
+        if self.data.has_flow:
+            integrand += self._consistent_part(self._weighted(net - source, u, rates, factor), w)
+        return self.measures.nodes(integrand)
+
+    def _consistent_part(self, imbalance: Expr, w: Expr) -> Expr:
+        if not self.data.has_flow:
+            return Zero()
+        return self._correction(w) * imbalance + self._fine_scales(imbalance, w)
+
+    def _correction(self, w: Expr) -> Expr:
+        """Return δw. It is zero if the rule is that of a wall or of a higher degree."""
+        if self.measures.nodal_degree != self.V.ufl_element().degree():
+            return Zero()
+        return mass_correction(w, self.V, self.measures.axisymmetric)
+
+    def _weighted(
+        self, imbalance: Expr, u: Expr | None, rates: TimeDerivatives, factor: Expr
+    ) -> Expr:
+        """Return this species' entry of Θ r."""
+        if u is None or rates.others is None or not self.reactants:
+            return kinetics_weight(factor * self.total_damkohler(u)) * imbalance
+        imbalances = {
+            v: rates.others.get(v, Zero())
+            - factor * form.data.kinetics
+            - _nodal_source(form.data, v)
+            for v, form in self.reactants.items()
+            if form.data.has_flow  # otherwise only diffusion makes an imbalance
+        }
+        kinetics = {v: form.data.kinetics for v, form in self.reactants.items()}
+        tau = factor * self.differentiable_parameters.transit_time
+        reactions = Reactions(self.V.mesh(), kinetics, tau)
+        return reactions.weighted(self.data.kinetics, imbalance, imbalances)
+
+
+def _nodal_source(data: Coefficients, u: Expr) -> Expr:
+    """Return g = f − σu, without a term that cannot be evaluated at the nodes."""
+    return (data.f if has_nodal_values(data.f) else Zero()) - _nodal_reaction(data) * u
+
+
+def _nodal_reaction(data: Coefficients) -> Expr:
+    return data.reaction if has_nodal_values(data.reaction) else Zero()

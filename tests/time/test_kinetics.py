@@ -1,0 +1,83 @@
+"""In time, `kinetics` follow their ODE, and a flow carries their species accurately."""
+
+import os
+
+import firedrake as fd
+import numpy as np
+import pytest
+from mesh_zoo import whole_boundary
+from random_meshes import closed_flow, distorted, random_mesh, regular
+
+from firedrake_nitsche_vms import NitscheVMSProblem, NitscheVMSSystem
+from firedrake_nitsche_vms._common.copies import StableConstant
+
+THOROUGH = "NITSCHE_VMS_THOROUGH" in os.environ
+MORE = [("interval", 3), ("quadrilateral", 1), ("quadrilateral", 2), ("curved", 1)]
+MORE += [("tetrahedron", 1), ("hexahedron", 1), ("prism", 1)]
+
+
+def spiral_error(random, V, a, start):
+    """Advance z′ = λz from the nodal values `start`, for a complex λ. Return the relative error."""
+    u, v, rate = fd.Function(V), fd.Function(V), random.uniform(-3, 3) + 3j * random.random()
+    u.dat.data[:], v.dat.data[:], time = start.real, start.imag, 10 ** random.uniform(-3, 0)
+    growth, turning = StableConstant(rate.real / time), StableConstant(rate.imag / time)
+    kinetics = {u: growth * u - turning * v, v: turning * u + growth * v}
+    walls = whole_boundary(V.mesh())
+    problems = {w: NitscheVMSProblem(V, a, 0, kinetics=k, walls=walls) for w, k in kinetics.items()}
+    list(NitscheVMSSystem(problems).evolve(fd.Constant(0), time, end=time, rtol=1e-4))
+    exact = start * np.exp(rate)
+    return abs(u.dat.data_ro + 1j * v.dat.data_ro - exact).max() / abs(exact).max()
+
+
+@pytest.mark.parametrize("cell, degree", [("triangle", 1)] + MORE * THOROUGH)
+def test_each_node_follows_its_own_ode(cell, degree):
+    for seed in range(15 if THOROUGH else 3):
+        random = np.random.default_rng(seed)
+        V = fd.FunctionSpace(random_mesh(random, cell, degree), "CG", degree)
+        at_rest = [0] * V.mesh().geometric_dimension
+        assert spiral_error(random, V, at_rest, random.normal(size=(V.dim(), 2)) @ [1, 1j]) < 1e-3
+
+
+@pytest.mark.parametrize("cell", ["triangle"] + ["quadrilateral"] * THOROUGH)
+def test_uniform_state_follows_the_ode_in_a_closed_flow(cell):
+    for seed in range(15 if THOROUGH else 3):
+        random = np.random.default_rng(seed)
+        V = fd.FunctionSpace(distorted(random, regular(random, cell, 6), 6), "CG", 1)
+        assert spiral_error(random, V, closed_flow(random, V.mesh()), np.ones(V.dim())) < 1e-3
+
+
+def test_reaction_does_not_smear_a_pulse_that_it_leaves_unchanged():
+    V, k = fd.FunctionSpace(fd.IntervalMesh(100, 2), "CG", 1), fd.Constant(0)
+    A, B, (x,) = fd.Function(V), fd.Function(V), fd.SpatialCoordinate(V.mesh())
+    column = {"dirichlet": {1: 0}, "outlets": 2}
+    start, end = (fd.Function(V).interpolate(fd.exp(-100 * (x - c) ** 2)) for c in (0.4, 1.4))
+    list(NitscheVMSProblem(V, 1, 0, **column).evolve(A.assign(start), fd.Constant(0), 0.01, end=1))
+    inert = A.dat.data_ro.copy()
+    assert inert == pytest.approx(end.dat.data_ro, abs=0.06)
+    rates = {A: k * (B - 3 * A), B: k * (3 * A - B)}
+    system = NitscheVMSSystem(
+        {u: NitscheVMSProblem(V, 1, 0, kinetics=rate, **column) for u, rate in rates.items()}
+    )
+    for rate in (1, 1e2, 1e6):
+        k.assign(rate), A.assign(start), B.zero()
+        list(system.evolve(fd.Constant(0), 0.01, end=1))
+        assert A.dat.data_ro + B.dat.data_ro == pytest.approx(inert, abs=1e-6)
+
+
+def test_fast_reaction_in_a_flow_stays_positive_and_keeps_its_totals():
+    V, k = fd.FunctionSpace(fd.UnitSquareMesh(16, 16), "CG", 1), fd.Constant(0)
+    A, B, y = fd.Function(V), fd.Function(V), fd.SpatialCoordinate(V.mesh())[1]
+    upper = fd.conditional(y > 0.5, 1, 0)
+    channel = {"kinetics": -k * A * B, "walls": (3, 4), "outlets": 2}
+    system = NitscheVMSSystem(
+        {
+            u: NitscheVMSProblem(V, (1, 0), 1e-3, robin={1: (0, feed)}, **channel)
+            for u, feed in ((A, upper), (B, 1 - upper))
+        }
+    )
+    for rate in (1e3, 1e6):
+        k.assign(rate), A.interpolate(upper), B.interpolate(1 - upper)
+        steps = system.evolve(fd.Constant(0), 0.05, end=1, budget=True)
+        for _ in steps:  # a node is negative by at most its supply |a| / h, over the rate constant
+            assert min(A.dat.data_ro.min(), B.dat.data_ro.min()) > -16 / rate
+        assert max(steps.budget[u].imbalance for u in (A, B)) < 1e-9
