@@ -9,7 +9,7 @@
 - `divergence` measures the error in a computed velocity's divergence, and `divergence_warning`
   warns if it spoils the solution.
 - `wall_values` estimates the error of the value on a wall whose layer the cells miss, and
-  `wall_value_warning` warns if it is large.
+  `wall_value_warning` warns if it is large. At a membrane, `profile` looks beyond the first cell.
 - `layer_advice` says what to do about thick cells at a wall, and warns where layers cannot help.
 - `frozen_flow` warns if a projected velocity was made from an unknown, which it cannot follow.
 """

@@ -29,6 +29,7 @@ from .._forms.weak_form import WeakForm
 from .._inputs.coefficients import other_meshes
 from .layer_advice import lacks_sublayer, layers_advice, missing_sublayer_message
 from .leaks import ROUND_OFF
+from .profile import Profile
 from .sampling import SampledFlow
 from .wall_values import Wall, boundary_wall, interface_wall, relative_error, solid_wall
 
@@ -59,7 +60,7 @@ class WallValueCheck:
 
     def __init__(self, weak_form: WeakForm, u: fd.Function, warnings: WallValueWarnings) -> None:
         self._weak_form = with_kinetics_as_reaction(weak_form, [u])
-        self._u, self._warnings = u, warnings
+        self._u, self._warnings, self._profile = u, warnings, Profile(weak_form, u)
         mesh, data = weak_form.V.mesh(), self._weak_form.data
         has_flow_along = data.has_flow and mesh.topological_dimension > 1
         self._is_active = has_flow_along or not isinstance(data.reaction, Zero)
@@ -82,7 +83,7 @@ class WallValueCheck:
             self._cells.update()
             self._data_changes.accept()
         for name, wall in walls.items():
-            error = relative_error(wall, self._u)
+            error = relative_error(wall, self._u, self._profile)
             logger.debug("The error of %s at %s is about %.2g", self._u.name(), name, error)
             if error > MAX_ERROR:
                 once.warn(self._message(name, wall), ResolutionWarning, about=name)

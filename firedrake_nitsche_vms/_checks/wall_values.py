@@ -21,7 +21,7 @@ from .._backend.assembly import VectorAssembler
 from .._boundary.colouring import Colouring, is_sum_of_ids
 from .._boundary.conditions import Piece
 from .._boundary.shared_kernels import weighted_pieces
-from .._common.parallel import longest_extent, summed, value_range
+from .._common.parallel import anywhere, longest_extent, summed, value_range
 from .._forms import terms
 from .._forms.densities import conducted_density
 from .._forms.geometry import trace_constant
@@ -36,15 +36,15 @@ from .._forms.wall_flow import (
     vertex_averages,
 )
 from .._forms.weak_form import WeakForm
+from .profile import Profile
 
 #: Differences below this fraction of |u| may be the error of the solver.
 SOLVER_NOISE = 1e-6
 #: A slow wall reaction hardly changes a concentration, and nobody needs that change accurately. So
 #: an error is compared with at least this fraction of the concentration.
 LEAST_DEPLETION = 0.1
-#: If the gradient misses the fraction m of the flux at a membrane, then what the flow carries off
-#: in the layer is wrong by about this many times m².
-PROFILE_ERROR = 2
+#: The relative error of what the flow carries off along a membrane, over `Profile.coarseness`.
+PROFILE_ERROR = 1.5
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ def _integrand(
 
 
 @np.errstate(all="ignore")  # where κ is zero
-def relative_error(wall: Wall, u: fd.Function) -> float:
+def relative_error(wall: Wall, u: fd.Function, profile: Profile) -> float:
     """Estimate the error of `u` on the wall, over the range of `u`. All ranks must call this.
 
     The error is averaged with the magnitude of the flux as its weight, so that a small heated part
@@ -119,7 +119,10 @@ def relative_error(wall: Wall, u: fd.Function) -> float:
     active_area, d = total**2 / squares, mesh.topological_dimension
     length = min(active_area ** (1 / (d - 1)) if d > 1 else np.inf, longest_extent(mesh))
     flow = NearWallFlow(*means).with_shear_of_cells()
-    errors = abs(mismatch) * _missed_resistance(flow, slope, trace, length, abs(mismatch / flux))
+    per_mismatch, per_flux = _missed_resistances(flow, slope, trace, length)
+    errors = abs(mismatch) * per_mismatch
+    if anywhere(u.comm, per_flux > 0):
+        errors = np.maximum(errors, PROFILE_ERROR * profile.coarseness() * abs(flux) * per_flux)
 
     least, greatest = value_range(u.comm, u.dat.data_ro)
     scale = np.maximum(greatest - least, SOLVER_NOISE * abs(value))
@@ -129,10 +132,13 @@ def relative_error(wall: Wall, u: fd.Function) -> float:
     return float(summed(u.comm, weights @ np.where(flow.kappa > 0, errors / scale, 0)) / total)
 
 
-def _missed_resistance(
-    flow: NearWallFlow, slope: np.ndarray, trace: np.ndarray, length: float, missed: np.ndarray
-) -> np.ndarray:
-    """Return the error in the value per unit of mismatch. `missed` is mismatch over flux."""
+def _missed_resistances(
+    flow: NearWallFlow, slope: np.ndarray, trace: np.ndarray, length: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the errors in the value per unit of mismatch, and per unit of a membrane's flux.
+
+    The second is for a profile that is not resolved at all. It is zero on other walls.
+    """
     # An eddy diffusivity grows as the cube of the distance. Its rate is where it has doubled κ.
     eddy_rate = np.cbrt(flow.eddy_ratio()) / flow.depth
     rates = [flow.along_rate(length), flow.reaction_rate(), flow.suction_rate(), eddy_rate]
@@ -147,9 +153,8 @@ def _missed_resistance(
     of_layer = removal(thickness) + flow.kappa * np.maximum(eddy_rate, 1 / length)
     of_cell = removal(flow.depth) + flow.kappa * flow.eddy_ratio() / flow.depth
     in_first_cell = of_cell / (at_wall + of_cell + flow.kappa * trace)
-    # A membrane sends back what the suction brings. Its value then depends on how much the flow
-    # along it carries off, most of which lies beyond the first cell.
-    sent_back = np.clip(-slope, 0, suction) / (suction + of_layer)
+    # A membrane sends back more of what the suction brings than the layer removes. Its value then
+    # depends on what the flow along it carries off, most of which lies beyond the first cell.
+    sent_back = np.clip(-slope - of_layer, 0, suction) / (suction + of_layer)
     carried_off = removal(thickness) / (suction + of_layer)
-    beyond = PROFILE_ERROR * np.fmin(missed, 1) * sent_back * carried_off
-    return np.maximum(in_first_cell, beyond) / (at_wall + of_layer)
+    return in_first_cell / (at_wall + of_layer), sent_back * carried_off / (at_wall + of_layer)

@@ -92,9 +92,10 @@ def test_random_wall(seed):
     assert error < 0.02 and not warned
 
 
-def test_membrane_warns_on_layers_that_would_do_for_another_wall():
+@pytest.mark.parametrize(("first", "growth"), [(1.5, 1.8), (0.1, 6)])
+def test_membrane_warns_on_layers_that_are_too_thick_or_grow_too_fast(first, growth):
     wall, exact = WALLS["membrane"]
-    mesh = layered_mesh(mesh_for(wall, 2, 0.1), FLOOR, 1.5 * KAPPA / wall.suction)
+    mesh = layered_mesh(mesh_for(wall, 2, 0.1), FLOOR, first * KAPPA / wall.suction, growth=growth)
     found = solved(wall, mesh, 2)
     assert found.value_warned and abs(found.value / exact - 1) > 0.1
 
