@@ -128,7 +128,8 @@ class Limiter:
             greatest = u.comm.allreduce(self._greatest[u], op=MPI.MAX)
             if not anywhere(u.comm, overshoot > NEGLIGIBLE_OVERSHOOT * greatest):
                 continue
-            if abs(amount) > NEGLIGIBLE_OVERSHOOT * min(map(_stored_total, self._exchanging[u])):
+            totals = [stored_total(partner).assemble() for partner in self._exchanging[u]]
+            if abs(amount) > NEGLIGIBLE_OVERSHOOT * min(totals):
                 self._once.warn(
                     f"A step took {u.name()} beyond its bound everywhere. The excess is dropped, "
                     "so the total of this field and the unknowns that it exchanges with has "
@@ -235,12 +236,10 @@ class Limiter:
         return pushes
 
 
-def _stored_total(storage: Storage) -> float:
-    """Return ∫ |S| for the present values."""
-    if storage.is_algebraic:
-        return 0.0
+def stored_total(storage: Storage) -> FunctionalAssembler:
+    """Return an assembler of ∫ |S|."""
     amount = storage.capacity * storage.u if storage.amount is None else storage.amount
-    return FunctionalAssembler(storage.measures.cells(abs(amount))).assemble()
+    return FunctionalAssembler(storage.measures.cells(abs(amount)))
 
 
 def _exchanging_fields(storages: Sequence[Storage]) -> dict[fd.Function, list[Storage]]:

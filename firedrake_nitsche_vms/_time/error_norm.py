@@ -1,7 +1,7 @@
 """Measure the estimated error of a time step against the user's tolerances, in any units."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -55,13 +55,19 @@ class ErrorNorm:
     """The greatest ratio, over all fields, of the error to its tolerance.
 
     `stores` says for each field whether it stores something. If it does not, it follows from the
-    others at each instant, and has no error of its own.
+    others at each instant, and has no error of its own. `known_scales` returns for each field a
+    scale that counts as if the field had had it.
     """
 
     def __init__(
-        self, comm: MPI.Comm, rtol: float, atols: Sequence[float], stores: Sequence[bool]
+        self,
+        comm: MPI.Comm,
+        rtol: float,
+        atols: Sequence[float],
+        stores: Sequence[bool],
+        known_scales: Callable[[], Sequence[float]],
     ) -> None:
-        self._comm, self._rtol = comm, rtol
+        self._comm, self._rtol, self._known_scales = comm, rtol, known_scales
         self._indices, self._count = np.flatnonzero(stores).tolist(), len(stores)
         self._atols = [atols[i] for i in self._indices]
         self._scales = [FieldScale(comm) for _ in self._indices]
@@ -72,9 +78,10 @@ class ErrorNorm:
 
     def set_step(self, before: Sequence[np.ndarray], after: Sequence[np.ndarray]) -> None:
         """Find the tolerances for a step between these values."""
-        self._limits = []
+        self._limits, known = [], self._known_scales()
         for i, field, atol in zip(self._indices, self._scales, self._atols, strict=True):
             scale, size = field.of_step(before[i], after[i])
+            scale = max(scale, LEAST_SCALE * known[i])
             self._limits.append((max(self._rtol * scale, atol), scale, size))
 
     def accept(self) -> None:

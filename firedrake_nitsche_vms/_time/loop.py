@@ -8,7 +8,7 @@ from typing import Any
 
 import firedrake as fd
 
-from .._bounds import checked_bounds, refuse_tape
+from .._bounds import WallScales, checked_bounds, refuse_tape
 from .._common.copies import number_in, update_dependents
 from .._common.errors import FAILURES
 from .._common.log import logger
@@ -151,7 +151,8 @@ class Evolution:
         self._controller = None
         if tolerances:
             stores = [not field.is_algebraic for field in self._stepper.start.fields]
-            norm = ErrorNorm(self._comm, *tolerances, stores)
+            scales = WallScales(self._stepper.start.fields, limits)
+            norm = ErrorNorm(self._comm, *tolerances, stores, scales.now)
             self._controller = StepSizeController(self._stepper, norm)
         unknowns = self._stepper.start.unknowns
         self._clock = Clock(t, unknowns)

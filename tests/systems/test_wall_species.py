@@ -141,6 +141,15 @@ def test_undershoot_ahead_of_a_front_does_not_refuse_the_bounds_of_a_wall():
     rate = 1e3 * c * (1e-8 - s) - 1e-4 * s
     bulk = NitscheVMSProblem(V, 0, 1e-9, neumann={2: -rate}, dirichlet={1: 5e-6})
     system = NitscheVMSSystem({s: NitscheVMSProblem(W, 0, 0, rate), c: bulk})
-    for _ in system.evolve(fd.Constant(0), 1, end=300, bounds={c: (0, None), s: (0, 1e-8)}):
+    bounds = {c: (0, None), s: (0, 1e-8)}
+    for _ in system.evolve(fd.Constant(0), 1, end=300, bounds=bounds):
         assert s.dat.data_ro.min() >= 0
     assert s.dat.data_ro.max() > 0
+
+    counts = []  # nor may a tolerance creep along with that oscillation
+    for given in (None, bounds):
+        c.zero(), s.zero()
+        steps = system.evolve(fd.Constant(0), 0.1, end=0.1, rtol=1e-3, bounds=given)
+        list(steps)
+        counts.append(steps.counts.steps)
+    assert counts[1] <= 3 * counts[0]
