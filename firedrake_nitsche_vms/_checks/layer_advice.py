@@ -41,7 +41,8 @@ def missing_sublayer_message(marker: str) -> str:
         f"A Function makes kappa grow several times over across the first cell at marker {marker}. "
         "If it is an eddy diffusivity, these data lack the viscous sublayer, and layers cannot "
         "restore it: they can make the flux many times too large. Give kappa as a formula that "
-        "holds down to the wall, or use a wall function as Robin data."
+        "holds down to the wall, or use a wall function as Robin data, as the manual's page on "
+        "turbulent flow shows."
     )
 
 
