@@ -1,4 +1,4 @@
-"""Layers along walls: their accuracy, their warning, and what they cost."""
+"""Layers along walls: their accuracy, and what they cost."""
 
 import json
 import sys
@@ -49,20 +49,6 @@ def accuracy() -> Iterator[Row]:
             yield row(f"Lévêque, {d}D, κ = {kappa:g}", make, gmsh_box(d), truth)
     R = walls.DISC_RADIUS
     yield row("Levich", walls.disc, fd.RectangleMesh(10, 10, R, R), np.pi * R**2 * walls.LEVICH)
-
-
-def warning() -> Iterator[Row]:
-    """Yield how often the warning came, by the size of the error."""
-    outcomes = list(walls.warning_cases())
-    for name, least, greatest in [
-        ("under 1%", 0, 0.01),
-        ("1 to 10%", 0.01, 0.1),
-        ("over 10%", 0.1, np.inf),
-    ]:
-        among = [o for o in outcomes if least <= abs(o.error) < greatest]
-        odd = [o.name for o in among if o.warned == (least == 0) and least != 0.01]
-        warned = sum(o.warned for o in among)
-        yield {"error": name, "cases": len(among), "warned": warned, "exceptions": "; ".join(odd)}
 
 
 def adaptive(isotropic: bool = True) -> Iterator[Row]:

@@ -212,9 +212,9 @@ def solenoidal_cost(scale: float) -> list[Row]:
     return [*small, *launch("velocity", table="cost", size=min(0.12 / scale, 0.5), stokes=False)]
 
 
-def flux_warning(scale: float) -> list[Row]:
-    """The warning of an unresolved layer, by the true error of the flux"""
-    return list(launch("layers", table="warning"))
+def wall_warnings(scale: float) -> list[Row]:
+    """The warnings of thick cells on random walls, by the true error of the value or the flux"""
+    return list(launch("alarms", scale=scale))
 
 
 def adaptive_layers(scale: float) -> list[Row]:
@@ -352,7 +352,7 @@ def cost(runs: list[Row], key: str, target: float) -> str:
 SPEED = (open_flows, curved_flow, fresh_mesh, hard_flows, cube, closed_flows, new_matrix, ratios)
 COLD = (first_solve,)
 OTHERS = (ranks, peer, steps, tolerance, bounds, accuracy, round_body, error_control, reliability)
-LAYERS = (wall_flux, flux_warning, adaptive_layers, layered_solvers)
+LAYERS = (wall_flux, wall_warnings, adaptive_layers, layered_solvers)
 VELOCITY = (computed_flows, velocity_order, solenoidal_cost)
 SYSTEMS = (species, many_unknowns, small_systems, first_system, one_number)
 ADAPTIVE = (adaptive_duct, adaptive_flow)

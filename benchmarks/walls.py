@@ -1,10 +1,8 @@
 """Walls whose flux is known, on meshes that resolve their layers and meshes that do not."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import cache
-from itertools import product
 from math import gamma
 
 import firedrake as fd
@@ -119,39 +117,3 @@ def fine_square() -> fd.MeshGeometry:
     x, y = mesh.coordinates.dat.data.T
     x[:], y[:] = x**4, np.expm1(15 * y) / np.expm1(15)
     return mesh
-
-
-@dataclass(frozen=True)
-class Outcome:
-    name: str
-    error: float
-    warned: bool
-
-
-#: The flows of the warning's cases, each with the diffusivities at which it is tried.
-FLOWS: dict[str, tuple[dict, tuple[float, ...]]] = {
-    "shear": ({}, (1e-2, 1e-4, 1e-6, 1e-9)),
-    "slip": ({"shear": 0, "slip": 1}, (1e-2, 1e-3, 1e-5)),
-    "stagnation": ({"shear": 0, "strain": 1}, (1e-2, 1e-3, 1e-6)),
-    "reaction": ({"shear": 0, "reaction": 1}, (1e-2, 1e-3, 1e-6)),
-    "fitted reaction": ({"reaction": 100, "model": "fitted"}, (1e-2, 1e-6)),
-    "slow wall": ({"transfer": 1e-4}, (1e-3, 1e-6, 1e-8)),
-    "fast wall": ({"transfer": 1e-2}, (1e-3, 1e-5, 1e-8)),
-    "weak suction": ({"suction": 1e-4}, (1e-4, 1e-6)),
-    "outflow": ({"slip": 1, "suction": 0.5}, (1e-2, 1e-4, 1e-8)),
-}
-
-
-def warning_cases() -> Iterator[Outcome]:
-    """Yield the error of each flux, against P2 on a fine mesh, and whether it was warned of."""
-    squares = {"h = 0.2": gmsh_box(2), "h = 0.05": gmsh_box(2, 0.05)}
-    squares |= {"64²": fd.UnitSquareMesh(64, 64)}
-    for name, (flow, kappas) in FLOWS.items():
-        for kappa in kappas:
-            exact = flux_of(floor(fine_square(), 2, kappa, **flow))[0]
-            thickness = floor(gmsh_box(2), 2, kappa, **flow).layer_thickness(FLOOR)
-            tried = squares | {"layers": layered_mesh(gmsh_box(2), FLOOR, thickness)}
-            tried |= {"thick layers": layered_mesh(gmsh_box(2), FLOOR, 10 * thickness)}
-            for (cells, mesh), P in product(tried.items(), (1, 2)):
-                flux, _, warned = flux_of(floor(mesh, P, kappa, **flow))
-                yield Outcome(f"{name}, κ = {kappa:g}, {cells}, P{P}", flux / exact - 1, warned)
