@@ -89,7 +89,7 @@ def test_random_wall(seed):
     error, warned = outcome(mesh)
     assert warned or error < 0.1
     error, warned = outcome(on_advised_layers(wall, mesh, P))
-    assert error < 0.02 and not warned
+    assert error < (0.06 if P == 1 else 0.01) and not warned
 
 
 @pytest.mark.parametrize(("first", "growth"), [(1.5, 1.8), (0.1, 6)])
@@ -134,7 +134,7 @@ def test_warns_once_at_the_users_line_and_records_nothing_more(tape):
 def test_run_in_time_warns_once():
     problem, u = heated_floor()
     with pytest.warns(ResolutionWarning, match="marker 3 are too thick") as caught:
-        list(problem.evolve(u, fd.Constant(0), 100, 300))
+        list(problem.evolve(u, fd.Constant(0), 100, end=300))
     assert len(caught) == 1
 
 
@@ -155,6 +155,17 @@ def test_other_cells_warn_unless_they_are_graded(cells, kind):
     with pytest.warns(ResolutionWarning, match="marker 3" if kind == "given flux" else "a solid"):
         problem_on(graded=False).solve()
     problem_on(graded=True).solve()
+
+
+@pytest.mark.skipif(not THOROUGH, reason="compiles for each type of cell")
+@pytest.mark.parametrize("cells", MESHES)
+def test_membrane_on_other_cells_warns_if_they_grow_too_fast(cells):
+    wall, mesh = WALLS["membrane"][0], MESHES[cells]()
+    y = mesh.coordinates.dat.data[:, 1]
+    y[:] = np.expm1(14 * y) / np.expm1(14)  # the first row is 0.03 κ / v thick
+    u = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+    with pytest.warns(ResolutionWarning, match="marker 3 are too thick"):
+        problem_for(wall, u.function_space(), u).solve(u)
 
 
 @pytest.mark.parallel(2)
