@@ -133,23 +133,20 @@ class Discretisation:
     def equation(
         self,
         u: fd.Function,
-        time_derivatives: Mapping[fd.Function, Expr] | None = None,
+        time_derivatives: TimeDerivatives | None = None,
         mass_coefficient: Expr | None = None,
         check: Callable[[], None] | None = None,
     ) -> Equation:
         """Return the equation for `u`: the steady one, or that of a stage of a time step.
 
-        A stage has the `time_derivatives` of all unknowns' stored amounts. `mass_coefficient` is
-        the factor of `u` in its own. A stage can use Picard iteration only if that is given.
-        `check` replaces `prepare` as the check on the data.
+        `mass_coefficient` is the factor of `u` in its own time derivative. A stage can use Picard
+        iteration only if it is given. `check` replaces `prepare` as the check on the data.
         """
         weak_form = self.weak_form
         w, trial = fd.TestFunction(weak_form.V), fd.TrialFunction(weak_form.V)
         has_kinetics = not isinstance(weak_form.data.kinetics, Zero)
         continuation = StableConstant(1.0) if has_kinetics else None
-        rates = TimeDerivatives()
-        if time_derivatives is not None:
-            rates = TimeDerivatives(time_derivatives[u], time_derivatives)
+        rates = time_derivatives or TimeDerivatives()
         stiff = weak_form.stiff_terms(u, w, rates, continuation)
         if time_derivatives is None:
             picard = WeakForm.bilinear_form(weak_form)  # without any stiff terms of a subclass

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from finat.element_factory import as_fiat_cell
 from ufl.classes import (
+    CellCoordinate,
     CellVertices,
     Expr,
     FacetJacobianDeterminant,
@@ -69,6 +70,12 @@ def squared_crossing_rate(mesh: fd.MeshGeometry, a: Expr) -> Expr:
         return whole
     shares = [square / ufl.conditional(whole > 0, whole, 1) for square in squares]
     return whole * (1 + 2 * len(squares) * (1 - sum(share**2 for share in shares)))
+
+
+def to_centre(mesh: fd.MeshGeometry) -> Expr:
+    """Return the vector from a point to the centre of its cell, to first order on a curved cell."""
+    centre = np.mean(as_fiat_cell(mesh.ufl_cell()).get_vertices(), axis=0)
+    return ufl.Jacobian(mesh) * (ufl.as_vector(centre.tolist()) - CellCoordinate(mesh))
 
 
 def stretch_limit(mesh: fd.MeshGeometry) -> float:

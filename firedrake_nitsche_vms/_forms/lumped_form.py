@@ -12,16 +12,18 @@ Plain mass lumping would cost much accuracy in a flow. So there the term
 is added at the nodes. With Θ = 1, δw restores the consistent mass matrix, and τ a·∇w completes the
 residual in the stabilisation. Θ falls to 0 for a reaction that is faster than the flow through a
 cell, which needs lumping to stay positive. The term vanishes for w = 1, so it conserves for any Θ.
-For several species Θ is a matrix, which `reactions` has. See "Kinetics" in docs/theory.md.
+For several species, the module `reactions` makes Θ a matrix. See "Kinetics" in docs/theory.md.
 """
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import firedrake as fd
+import ufl
 from ufl.classes import Expr, Form, Zero
 
 from .._inputs.coefficients import Coefficients
+from .._inputs.roots import quotient
 from .lumping import has_nodal_values, mass_correction
 from .measures import total
 from .parameters import kinetics_weight
@@ -37,18 +39,18 @@ class LumpedWeakForm(WeakForm):
     def like(cls, steady: WeakForm) -> "LumpedWeakForm":
         """Return the form with the data and the parameters of `steady`."""
         parts = {part.name: getattr(steady, part.name) for part in fields(steady)}
-        parts["measures"] = replace(steady.measures, exact_volumes=True)
+        parts["measures"] = replace(steady.measures, lumps_storage=True)
         return cls(**parts)
 
     def bilinear_form(self) -> Form:
         u, w = fd.TrialFunction(self.V), fd.TestFunction(self.V)
         sink = _nodal_reaction(self.data) * u
         theta = kinetics_weight(self.total_damkohler(None))
-        at_nodes = self._consistent_part(theta * sink, w) - self._correction(w) * sink
+        at_nodes = self._flow_terms(theta * sink, w) - self._correction(w) * sink
         return total([super().bilinear_form(), self.measures.nodes(at_nodes)])
 
     def mass_term(self, time_derivative: Expr, w: Expr) -> Form:
-        """Return nothing, since the time derivative is among the `stiff_terms`."""
+        """Return an empty form, since the time derivative is among the `stiff_terms`."""
         return Form([])
 
     def stored(self, amount: Expr, w: Expr | None = None) -> Form:
@@ -66,13 +68,15 @@ class LumpedWeakForm(WeakForm):
     def _at_nodes(self, w: Expr, u: Expr | None, rates: TimeDerivatives, factor: Expr) -> Form:
         source = _nodal_source(self.data, Zero() if u is None else u)
         net = rates.own - factor * self.data.kinetics
-        # The Galerkin term has g at the Gauss points. With δw, that amounts to g at the nodes.
+        # The Galerkin term (w, g) is exact, and so equals (w + δw, g) at the nodes. Taking back the
+        # part in δw leaves (w, g) at the nodes, as the imbalance needs.
         integrand = net * w + self._correction(w) * source
         if self.data.has_flow:
-            integrand += self._consistent_part(self._weighted(net - source, u, rates, factor), w)
+            integrand += self._flow_terms(self._weighted(net - source, u, rates, factor), w)
         return self.measures.nodes(integrand)
 
-    def _consistent_part(self, imbalance: Expr, w: Expr) -> Expr:
+    def _flow_terms(self, imbalance: Expr, w: Expr) -> Expr:
+        """Return (δw + τ a·∇w) times a weighted imbalance."""
         if not self.data.has_flow:
             return Zero()
         return self._correction(w) * imbalance + self._fine_scales(imbalance, w)
@@ -87,18 +91,20 @@ class LumpedWeakForm(WeakForm):
         self, imbalance: Expr, u: Expr | None, rates: TimeDerivatives, factor: Expr
     ) -> Expr:
         """Return this species' entry of Θ r."""
-        if u is None or rates.others is None or not self.reactants:
+        if u is None or rates.by_unknown is None or not self.reactants:
             return kinetics_weight(factor * self.total_damkohler(u)) * imbalance
-        imbalances = {
-            v: rates.others.get(v, Zero())
-            - factor * form.data.kinetics
-            - _nodal_source(form.data, v)
-            for v, form in self.reactants.items()
-            if form.data.has_flow  # otherwise only diffusion makes an imbalance
-        }
+        own_time = self.differentiable_parameters.transit_time * rates.capacities.get(u, 1)
+        taus, imbalances = {}, {}
+        for v, form in self.reactants.items():
+            if form.data.has_flow:
+                taus[v] = factor * form.differentiable_parameters.transit_time
+                sources = factor * form.data.kinetics + _nodal_source(form.data, v)
+                imbalances[v] = rates.by_unknown.get(v, Zero()) - sources
+            else:  # an immobile species reacts for as long as this one takes to pass it
+                capacity = ufl.as_ufl(rates.capacities.get(v, 1))
+                taus[v] = factor * quotient(own_time, capacity)
         kinetics = {v: form.data.kinetics for v, form in self.reactants.items()}
-        tau = factor * self.differentiable_parameters.transit_time
-        reactions = Reactions(self.V.mesh(), kinetics, tau)
+        reactions = Reactions(self.V.mesh(), kinetics, taus)
         return reactions.weighted(self.data.kinetics, imbalance, imbalances)
 
 

@@ -19,11 +19,15 @@ from ufl.classes import CellVertices, Expr
 from ufl.core.base_form_operator import BaseFormOperator
 from ufl.corealg.map_dag import map_expr_dag
 
+from .._backend.expressions import map_nodes
 from .._inputs.spaces import degree_of
+from .geometry import to_centre
 
 #: FIAT's name for this quadrature rule, after Chin-Joe-Kong, Mulder and van Veldhuizen. Its
 #: `degree` is that of the element, and not the degree that it integrates exactly.
 LUMPING_SCHEME = "KMV"
+#: The fraction of the way from a node to its cell's centre that is enough to lie inside the cell.
+INSIDE = 1e-6
 #: The operators whose result has at most the greatest polynomial degree of their operands.
 DEGREE_PRESERVING = (
     classes.Sum,
@@ -106,11 +110,31 @@ def _degree(expression: Expr, degree_of_terminal: Callable[[Expr], int]) -> floa
 def has_nodal_values(source: Expr) -> bool:
     """Return whether it is safe to evaluate `source` at the nodes.
 
-    A formula in the coordinates may jump there, as a conditional does, or be singular, as 1 / r is.
+    It is for a sum of products of Functions. Anything else may jump there, as a conditional does,
+    or be singular, as 1 / r is.
     """
     if extract_type(source, (classes.SpatialCoordinate, BaseFormOperator)):
         return False
-    return all(f.ufl_element().family() != "Quadrature" for f in extract_coefficients(source))
+    if any(f.ufl_element().family() == "Quadrature" for f in extract_coefficients(source)):
+        return False
+    return _degree(source, _degree_in_a_cell) < math.inf
+
+
+def with_branches_of_the_cell(integrand: Expr, mesh: fd.MeshGeometry) -> Expr:
+    """Evaluate each conditional in the coordinates a little way from the node, inside the cell.
+
+    A node on the boundary between two materials then counts for each of them in its own cells.
+    """
+    x = ufl.SpatialCoordinate(mesh)
+    inside = {x: x + INSIDE * to_centre(mesh)}
+
+    def moved(node: Expr) -> Expr:
+        if not isinstance(node, classes.Conditional):
+            return node
+        is_in_space = x in extract_type(node.ufl_operands[0], classes.SpatialCoordinate)
+        return ufl.replace(node, inside) if is_in_space else node
+
+    return map_nodes(moved, integrand)
 
 
 def mass_correction(w: Expr, V: fd.FunctionSpace, axisymmetric: bool) -> Expr:
@@ -121,13 +145,12 @@ def mass_correction(w: Expr, V: fd.FunctionSpace, axisymmetric: bool) -> Expr:
     exact on straight simplices. On other cells it is exact for a u that varies along one axis.
     """
     mesh, P = V.mesh(), degree_of(V)
-    X, d = classes.CellCoordinate(mesh), mesh.topological_dimension
+    d = mesh.topological_dimension
     overestimate = d + 2 if mesh.ufl_cell().is_simplex and P == 1 else 2 + 1 / P
     if P > 1:
         lower = _projection_on_lower_degree(w, mesh, P)
     elif mesh.is_piecewise_linear_simplex_domain() and not axisymmetric:
-        to_centre = ufl.Jacobian(mesh) * (ufl.as_vector([1 / (d + 1)] * d) - X)
-        return (1 - 1 / overestimate) * ufl.dot(ufl.grad(w), to_centre)
+        return (1 - 1 / overestimate) * ufl.dot(ufl.grad(w), to_centre(mesh))
     elif axisymmetric:
         r = ufl.SpatialCoordinate(mesh)[0]
         lower = ufl.cell_avg(r * w) / ufl.cell_avg(r)

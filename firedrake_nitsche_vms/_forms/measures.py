@@ -31,7 +31,7 @@ from .._inputs.coefficients import Coefficients, other_meshes
 from .._inputs.overflow import without_overflow_guards
 from .._inputs.spaces import degree_of
 from .._inputs.walls import is_wall_of
-from .lumping import LUMPING_SCHEME, exact_volume_factor, lumped_radius
+from .lumping import LUMPING_SCHEME, exact_volume_factor, lumped_radius, with_branches_of_the_cell
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,9 @@ class Measures:
     #: The other meshes on which integrands may depend: the walls of a bulk, or the bulk of a wall.
     #: A *wall* is a Submesh of boundary facets, and the *bulk* is its parent mesh.
     coupled_meshes: tuple[fd.MeshGeometry, ...] = ()
-    #: Whether the lumped rule of degree 1 corrects its weights on cells that are not affine. A
-    #: lumped time derivative needs that, to conserve the true integral of its field.
-    exact_volumes: bool = False
+    #: Whether the lumped rule integrates a stored amount, whose true total must be conserved. It
+    #: then respects jumps between cells, and corrects its weights on cells that are not affine.
+    lumps_storage: bool = False
 
     def div(self, vector: Expr) -> Expr:
         """Return the divergence, in cylindrical coordinates if the problem is axisymmetric."""
@@ -91,8 +91,10 @@ class Measures:
         """
         if self.nodal_degree is None or isinstance(integrand, Zero):
             return self.cells(integrand)
+        if self.lumps_storage:
+            integrand = with_branches_of_the_cell(integrand, self.mesh)
         is_affine = self.mesh.is_piecewise_linear_simplex_domain()
-        if self.exact_volumes and np.max(self.nodal_degree) == 1 and not is_affine:
+        if self.lumps_storage and np.max(self.nodal_degree) == 1 and not is_affine:
             radius = ufl.SpatialCoordinate(self.mesh)[0]
             weight = exact_volume_factor(self.mesh, 2 * np.pi * radius if self.axisymmetric else 1)
         else:

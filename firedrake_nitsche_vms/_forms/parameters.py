@@ -38,7 +38,7 @@ class Parameters:
     beta: Expr
     fading: Expr  # T_θ: the fitted model drops Nitsche's terms for layers thinner than 1 / T_θ
     shape_factor: Expr  # the paper's c_s = h |F| / |K|
-    transit_time: Expr  # for Damköhler numbers: τ, which here even the Galerkin model has
+    transit_time: Expr  # the τ in Damköhler numbers; unlike `tau`, it is not 0 for Galerkin
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ loop call. They treat a number as a field with one node, whose test function is 
 is a form without arguments. `NumberMeasures` turns a term that is not an integral into one.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -17,6 +17,7 @@ from ufl.classes import Expr, Form, ReferenceCellVolume, Zero
 from .._backend.assembly import assembler_for
 from .._checks.values import NamedInput, ValueChecks, not_finite
 from .._forms.measures import Measures, total
+from .._forms.weak_form import TimeDerivatives
 from .._inputs.coefficients import Data
 from .._nonlinear import Equation
 from .equation import constant_in_space
@@ -78,12 +79,12 @@ class GlobalDiscretisation:
     def equation(
         self,
         u: fd.Function,
-        time_derivatives: Mapping[fd.Function, Expr] | None = None,
+        time_derivatives: TimeDerivatives | None = None,
         mass_coefficient: Expr | None = None,
         check: Callable[[], None] | None = None,
     ) -> Equation:
         """Return the steady equation, or that of a stage. See `Discretisation.equation`."""
-        stored = self.measures.cells(Zero() if time_derivatives is None else time_derivatives[u])
+        stored = self.measures.cells(Zero() if time_derivatives is None else time_derivatives.own)
         return Equation(u, total([stored, -self.rate]), Form([]), check=check or self.prepare)
 
     def scalar(self, name: str, value: Data) -> Expr:

@@ -17,6 +17,7 @@ from .._common.changes import inputs, mark_as_written
 from .._common.copies import Input, assign, copies_of, dependents_of, differ, number_in
 from .._common.notices import SolverWarning, warn
 from .._common.parallel import anywhere
+from .._forms.weak_form import TimeDerivatives
 from .amount import State, Storage
 
 
@@ -166,6 +167,13 @@ class StepStart:
         """Return Σⱼ weightⱼ ΔSⱼ, for the changes of `field`'s amount from here to `states`."""
         parts = zip(weights, states, strict=True)
         return sum(weight * field.change(state, self.state) for weight, state in parts)
+
+    def time_derivatives(
+        self, field: Storage, rates: Mapping[fd.Function, Expr]
+    ) -> TimeDerivatives:
+        """Return what the equation of `field` needs, given the `rates` of all stored amounts."""
+        capacities = {f.u: f.capacity for f in self.fields if not f.is_algebraic}
+        return TimeDerivatives(rates[field.u], rates, capacities)
 
     def values(self) -> list[np.ndarray]:
         """Return copies of the fields' present values."""

@@ -46,8 +46,9 @@ class StageEquations:
         rates = {f.u: start.weighted_change(f, self._weights, states) for f in start.fields}
         for field in start.fields:
             mass_coefficient = self._weights[0] * field.capacity
+            derivatives = start.time_derivatives(field, rates)
             equations.append(
-                field.discretisation.equation(field.u, rates, mass_coefficient, field.check)
+                field.discretisation.equation(field.u, derivatives, mass_coefficient, field.check)
             )
         self.equations = Equations(equations, options, work=work)
 

@@ -135,7 +135,8 @@ class FullyImplicit(Stages):
         rates = {
             f.u: start.weighted_change(f, weights, self._states) / self._dt for f in self._fields
         }
-        return field.discretisation.equation(field.u, rates).replaced(self._states[i])
+        derivatives = start.time_derivatives(field, rates)
+        return field.discretisation.equation(field.u, derivatives).replaced(self._states[i])
 
     def _solve_stages(self, span: TimeSpan, solve: Solve, history: History | None) -> list[Stage]:
         assign(self._dt, span.length)
@@ -175,7 +176,9 @@ class WithExplicitStage(FullyImplicit):
         state = self._states[i]
         values = {u: self._value(u, i, self._dt) for u in self._unknowns}
         rates = {f.u: f.capacity * state[f.u] for f in self._fields}
-        equation = field.discretisation.equation(field.u, rates)
+        equation = field.discretisation.equation(
+            field.u, self._start.time_derivatives(field, rates)
+        )
         return replace(equation.replaced({**state, **values}), unknown=state[field.u])
 
     def _first_guess(self, state: State) -> None:

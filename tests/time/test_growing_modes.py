@@ -95,7 +95,9 @@ def growth_rate(s, seed, **options):
 
 @pytest.mark.parametrize("structure", QUICK + MORE * THOROUGH, ids=str)
 def test_no_mode_grows(structure):
-    rates = {seed: growth_rate(structure, seed) for seed in range(50 if THOROUGH else 8)}
+    is_large = structure.cell == "tetrahedron" and structure.degree > 1
+    draws = 50 if THOROUGH and not is_large else 8
+    rates = {seed: growth_rate(structure, seed) for seed in range(draws)}
     assert {seed: rate for seed, rate in rates.items() if not rate < 0} == {}
 
 

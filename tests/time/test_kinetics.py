@@ -81,3 +81,35 @@ def test_fast_reaction_in_a_flow_stays_positive_and_keeps_its_totals():
         for _ in steps:  # a node is negative by at most its supply |a| / h, over the rate constant
             assert min(A.dat.data_ro.min(), B.dat.data_ro.min()) > -16 / rate
         assert max(steps.budget[u].imbalance for u in (A, B)) < 1e-9
+
+
+def test_units_of_each_equation_change_nothing():
+    V, k = fd.FunctionSpace(fd.IntervalMesh(100, 2), "CG", 1), fd.Constant(0)
+    A, B, S = fd.Function(V), fd.Function(V), fd.Function(V)
+    b, s, (x,) = StableConstant(1), StableConstant(1), fd.SpatialCoordinate(V.mesh())
+    first, second, column = 3 * A - B, k * (A - S), {"dirichlet": {1: 0}, "outlets": 2}
+    system = NitscheVMSSystem(
+        {
+            A: NitscheVMSProblem(V, 1, 0, kinetics=-first - second, **column),
+            B: NitscheVMSProblem(V, [b / 3], 0, kinetics=b * first, **column),
+            S: NitscheVMSProblem(V, 0, 0, kinetics=s * second),
+        }
+    )
+    for rate in (1, 1e3):
+        results = []
+        for units in ((1, 1), (4e6, 1e-3)):
+            k.assign(rate), b.assign(units[0]), s.assign(units[1])
+            A.interpolate(fd.exp(-100 * (x - 0.4) ** 2)), B.zero(), S.zero()
+            list(system.evolve(fd.Constant(0), 0.02, end=0.5, capacity={B: b, S: s}))
+            results.append(B.dat.data_ro.copy())
+        assert results[1] == pytest.approx(results[0], abs=1e-9)
+
+
+def test_data_that_jump_or_are_singular_at_a_node():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(16), "CG", 1)
+    u, (x,) = fd.Function(V), fd.SpatialCoordinate(V.mesh())
+    source = 1 / fd.sqrt(fd.Function(V).interpolate(x))  # whose integral is 2
+    capacity = fd.conditional(fd.And(x > 8 / 16, x < 9 / 16), 113, 1)  # whose integral is 8
+    tank = NitscheVMSProblem(V, 0, 1e4, source, kinetics=-1e-9 * u)
+    list(tank.evolve(u, fd.Constant(0), 0.5, end=1, capacity=capacity))
+    assert u.dat.data_ro == pytest.approx(2 / 8, rel=0.04)
