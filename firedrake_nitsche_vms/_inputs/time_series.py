@@ -58,7 +58,7 @@ def time_series(t: Input, times: ArrayLike, values: ArrayLike, *, hold: bool = F
     # Firedrake tells nobody of an assignment, so this one object gets an `assign` that does.
     t.assign = partial(_assign_and_update, t)
     earliest, latest, start, length, value, rise = (row[i] for i in range(6))
-    # With a fraction between 0 and 1, round-off cannot take a line to zero below zero.
+    # The fraction lies between 0 and 1, so a line that falls to zero stays positive in round-off.
     line = value + rise * ((t - start) / length)
     not_a_number = ufl.ln(-length)  # which the compiler cannot simplify away
     return ufl.conditional(ufl.And(t >= earliest, t < latest), line, not_a_number)

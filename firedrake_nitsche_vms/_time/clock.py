@@ -69,11 +69,12 @@ class Clock:
         self._has_control = False
 
     def stop(self) -> None:
-        """End the run. A run that has waited for its end will begin where this one left t."""
+        """End the run. Other runs that have not begun yet will begin where this one left t."""
         if self._has_control:
             self.pause()
         self._sharing.clocks.discard(self)
         for clock in self._sharing.clocks:
-            clock._was_moved &= not clock._unknowns & self._unknowns
+            if clock._unknowns & self._unknowns:  # this run will not take another turn with them
+                clock._was_moved = False
             if not clock._has_begun and number_in(self._t) == self._time:
                 clock._time = self._time

@@ -41,8 +41,9 @@ WORTH_GROWING = 1.25
 AFTER_FAILURE = 0.25
 #: After this many rejections in a row, only the newest point of the history is still trusted.
 MAX_REJECTIONS = 3
-#: The least step is the square of this, times the time since the last start.
-ROUND_OFF = sys.float_info.epsilon
+#: The least step, as a fraction of the time since the last restart or of the first trial step. It
+#: is the round-off of the round-off, since an ignition needs steps that t itself cannot resolve.
+LEAST_STEP = sys.float_info.epsilon**2
 #: A jump of the fields takes this fraction of their time scale.
 INSTANT = 1e-13
 #: The run ends if this many steps fail without progress.
@@ -75,12 +76,12 @@ class StepSizeController:
         self._order, self._unchanged_steps = bdf.LOWEST_ORDER, 0
         self._rejections = 0
         #: The least step at the last start, and the number of steps before the last `cross`.
-        self._least, self._first_step = 0.0, 0
+        self._least, self._steps_before = 0.0, 0
         self._obstacle: str | None = "no step was taken"  # why BDF is not in use, or None if it is
 
     def cross(self, span: TimeSpan) -> None:
         """Advance to the end of `span`, or raise."""
-        self._first_step = self._stepper.accepted
+        self._steps_before = self._stepper.accepted
         for part in self._stepper.forcing.cut(span):
             self._cross(part if self._history.age else self._start(part), span)
 
@@ -93,16 +94,16 @@ class StepSizeController:
         stepper, values = self._stepper, self._history.points[0].values
         self._norm.set_step(values, values)
         scale = stepper.rates.time_scale(span, self._norm.tolerances())
-        if jump := self._jump() * scale:
+        if jump := self._jump_fraction() * scale:
             stepper.take(span.part(0, jump))
             stepper.restart()
             span = span.part(jump, span.length - jump, last=True)
             scale = stepper.rates.time_scale(span, self._norm.tolerances())
         self._allowed, self._rejections = min(self._allowed, scale), 0
-        self._least = ROUND_OFF**2 * scale
+        self._least = LEAST_STEP * scale
         return span
 
-    def _jump(self) -> float:
+    def _jump_fraction(self) -> float:
         """Return the fraction of the time scale in which the fields may have to jump, or zero.
 
         No step across a jump passes the error test, however short it is. The equations impose one
@@ -111,8 +112,8 @@ class StepSizeController:
         stepper = self._stepper
         if stepper.algebraic.has_multipliers:
             return IMPULSE
-        is_smooth = stepper.start.storage_is_fixed() and not stepper.rates.lack_storage_somewhere()
-        return 0 if is_smooth else INSTANT
+        is_regular = stepper.start.storage_is_fixed() and not stepper.rates.lack_storage_somewhere()
+        return 0 if is_regular else INSTANT
 
     def _cross(self, span: TimeSpan, whole: TimeSpan) -> None:
         """Advance to the end of `span`, which is a part of the `whole` that `cross` was given.
@@ -127,7 +128,7 @@ class StepSizeController:
             length = self._next_length(span.part(done, remaining, last=True), order)
             is_last, accepted = 1.5 * length > remaining, False
             part = span.part(done, length, is_last)
-            if length < max(self._least, ROUND_OFF**2 * self._history.age):
+            if length < max(self._least, LEAST_STEP * self._history.age):
                 raise fd.ConvergenceError(
                     f"No step from t = {part.start:g} meets the tolerance. The solution may blow "
                     "up there. If a field is zero but for round-off, give atol."
@@ -147,7 +148,7 @@ class StepSizeController:
             if accepted:
                 exactly_done += Fraction(length)
                 done = float(exactly_done)
-                if self._stepper.accepted - self._first_step == MANY_STEPS:
+                if self._stepper.accepted - self._steps_before == MANY_STEPS:
                     self._report_slow_progress((part.end - whole.start) / whole.length)
 
     def _report_slow_progress(self, fraction: float) -> None:
@@ -194,7 +195,7 @@ class StepSizeController:
     def _limit_of_waves(self, step: TimeSpan) -> float:
         """Return a quarter of the shortest period that `step` would not resolve, and that matters.
 
-        A step that sees a wave at the wrong phase takes its ripple for a lasting rate.
+        Steps that always meet a wave at its crest would take the crest for the mean value.
         """
         for period in self._stepper.forcing.periods(step.end):
             if step.length > period / 4:

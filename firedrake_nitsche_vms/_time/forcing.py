@@ -17,10 +17,10 @@ from .._common.copies import Input
 from .discontinuities import TimeSpan
 from .time_functions import Locators, TimeFunctions, nodes_in_time
 
-#: Powers up to this one are too blunt to make a short pulse out of a wave.
-HIGHEST_BLUNT_POWER = 4
+#: A higher power than this can turn a wave into short pulses, as in sin(t)**100.
+HIGHEST_MILD_POWER = 4
 #: Two centres, or a centre and an end of the span, count as one within this fraction of their time.
-SAME_TIME = 1e-12
+SAME_CENTRE = 1e-12
 
 
 class Forcing:
@@ -28,13 +28,13 @@ class Forcing:
 
     def __init__(self, data: Iterable[Expr], t: Input) -> None:
         nodes = nodes_in_time(data, t)
-        self._pulses = Locators((part for node in nodes for part in _sharpened_by(node)), t)
+        self._pulses = Locators((part for node in nodes for part in _operands_of_a_pulse(node)), t)
         self._frequencies = TimeFunctions.frequencies_of(nodes, t)
 
     def cut(self, span: TimeSpan) -> Iterator[TimeSpan]:
         """Split `span` at the centres of the pulses in it, and yield the parts in order."""
         for time in self._pulses.times(span.start, span.end):
-            if min(time - span.start, span.end - time) > SAME_TIME * max(abs(time), span.length):
+            if min(time - span.start, span.end - time) > SAME_CENTRE * max(abs(time), span.length):
                 yield span.part(0, time - span.start)
                 span = span.part(time - span.start, span.end - time, last=True)
         yield span
@@ -45,13 +45,13 @@ class Forcing:
         return sorted({2 * math.pi / value for value in frequencies if 0 < value < math.inf})
 
 
-def _sharpened_by(node: Expr) -> tuple[Expr, ...]:
-    """Return the operands out of which `node` can make a short pulse."""
+def _operands_of_a_pulse(node: Expr) -> tuple[Expr, ...]:
+    """Return the operands of `node` if it can make a short pulse, as exp(−x) and 1 / x can."""
     if isinstance(node, classes.Division):
         return node.ufl_operands[1:]
     if isinstance(node, classes.Power):
         exponent = node.ufl_operands[1]
         is_number = isinstance(exponent, classes.RealValue)
-        return () if is_number and 0 < float(exponent) <= HIGHEST_BLUNT_POWER else node.ufl_operands
+        return () if is_number and 0 < float(exponent) <= HIGHEST_MILD_POWER else node.ufl_operands
     is_sharp = isinstance(node, classes.MathFunction | classes.BesselFunction)
     return node.ufl_operands if is_sharp and not isinstance(node, classes.Sin | classes.Cos) else ()

@@ -4,10 +4,9 @@ The rates are the steady residual divided by the diagonal of the mass matrix. Th
 a factor of a few, which is enough for a time scale. They cost one assembly and no solve.
 """
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
@@ -23,6 +22,9 @@ from .stage_equations import StageEquations
 DECADES = 12
 #: A change of the data is negligible if it is below this fraction of the greatest one.
 NEGLIGIBLE = 1e-6
+#: Round-off in t makes the data a staircase. They are smooth over this many of its stairs, and a
+#: field that starts from zero must not take its scale from a shorter time.
+SMOOTH_TIME = 1e9
 #: The search for the fields' time scale gives up after this many powers of ten.
 MAX_DECADES = 40
 
@@ -41,29 +43,15 @@ class Rates:
     def time_scale(self, span: TimeSpan, tolerances: np.ndarray) -> float:
         """Return the time from the start of `span` in which the rates change by about themselves.
 
-        As in the choice of a first step by Hairer, Nørsett and Wanner (*Solving Ordinary
-        Differential Equations I*, section II.4), an explicit Euler step shows how fast they change.
-        We shorten that step until they change by at most a half, which needs no unit of time. A
-        field does not count once the step moves it by less than its tolerance.
+        They change because the data do, and because the fields do.
         """
         with self._probing() as rates_at:
             first = rates_at(span.time(0))
-            speeds = self._sizes(first)
-            length = shortest = self._time_scale_of_data(span, first, rates_at)
-            is_open = np.isfinite(speeds)
-            for _ in range(MAX_DECADES):
-                is_open &= length * speeds > tolerances
-                if not is_open.any():
-                    break
-                stored = zip(first, tolerances < math.inf, strict=True)
-                euler = [length * rate * has_storage for rate, has_storage in stored]
-                later = rates_at(span.time(length / span.length), euler)
-                is_slow = self._sizes(later, first) <= speeds / 2
-                if (is_open & is_slow).any():
-                    shortest = length
-                is_open &= ~is_slow
-                length /= 10
-        return shortest
+            longest = self._time_scale_of_data(span, first, rates_at)
+            after_change = partial(rates_at, span.time(0))
+            scale = self._time_scale_of_fields(longest, first, after_change, tolerances)
+        smooth = SMOOTH_TIME * np.spacing(abs(span.start)) * self._start.data_depend_on_time
+        return min(max(scale, float(smooth)), longest)
 
     def ripple(self, span: TimeSpan, period: float) -> np.ndarray:
         """Return for each field about how much a wave of this period changes its rate in `span`."""
@@ -77,10 +65,36 @@ class Rates:
         """Return whether a field with a capacity has nodes at which that is zero."""
         return anywhere(self._start.comm, [not mass.all() for mass in self._masses()])
 
-    def _time_scale_of_data(self, span: TimeSpan, first: Arrays, rates_at: Probe) -> float:
-        """Return the time for which the data's effect on the rates keeps growing, as a power does.
+    def _time_scale_of_fields(
+        self, longest: float, first: Arrays, after_change: Probe, tolerances: np.ndarray
+    ) -> float:
+        """Return the length of an explicit Euler step that changes no rate by more than a half.
 
-        A longer step could miss a source that has come and gone before its first stage.
+        Hairer, Nørsett and Wanner choose their first step from one such Euler step (*Solving
+        Ordinary Differential Equations I*, section II.4). We try one power of ten after another,
+        which needs no unit of time. A field that moves by less than its tolerance does not count.
+        """
+        speeds, length, scale = self._sizes(first), longest, longest
+        stores = [not field.is_algebraic for field in self._start.fields]
+        undecided = np.isfinite(speeds)  # for each field, whether its own scale is still unknown
+        for _ in range(MAX_DECADES):
+            undecided &= length * speeds > tolerances
+            if not undecided.any():
+                break
+            euler = [length * rate * moves for rate, moves in zip(first, stores, strict=True)]
+            is_short_enough = self._sizes(after_change(euler), first) <= speeds / 2
+            if (undecided & is_short_enough).any():
+                scale = min(scale, length)
+            undecided &= ~is_short_enough
+            length /= 10
+        return scale
+
+    def _time_scale_of_data(self, span: TimeSpan, first: Arrays, rates_at: Probe) -> float:
+        """Return the time after which the data begin to level off or to turn back.
+
+        At first, smooth data change the rates like a power of the time, and so by ten times as much
+        in ten times as long. We return the first time at which that factor is below two. A longer
+        step could miss a source that has come and gone before its first stage.
         """
         if not self._start.data_depend_on_time:
             return span.length
@@ -90,8 +104,8 @@ class Rates:
         if len(changes) < 2:
             return span.length
         greatest = np.nan_to_num(changes, posinf=0).max(axis=0)
-        has_levelled = (changes[:-1] > NEGLIGIBLE * greatest) & (changes[1:] < 2 * changes[:-1])
-        return span.length * fractions[:-1][has_levelled.any(axis=1)].min(initial=1)
+        levels_off = (changes[:-1] > NEGLIGIBLE * greatest) & (changes[1:] < 2 * changes[:-1])
+        return span.length * fractions[:-1][levels_off.any(axis=1)].min(initial=1)
 
     @contextmanager
     def _probing(self) -> Iterator[Probe]:
@@ -100,12 +114,14 @@ class Rates:
 
         def rates_at(time: float, changes: Arrays | None = None) -> Arrays:
             assign(start.t, time)
-            start.write(values if changes is None else list(map(np.add, values, changes)))
+            start.write(values)
+            masses = self._masses()
+            if changes:
+                start.write(list(map(np.add, values, changes)))
             parts = zip(self._equations.steady_residuals(), masses, strict=True)
             return [np.where(mass > 0, -residual / mass, 0) for residual, mass in parts]
 
         with stop_annotating(), np.errstate(all="ignore"):
-            masses = self._masses()
             try:
                 yield rates_at
             finally:

@@ -39,12 +39,12 @@ def pulse_locators(expression: Expr) -> Iterator[Expr]:
     """Yield expressions whose zeros tell where `expression` may have a short pulse.
 
     A pulse usually contains a peak or a zero of a wave, or a zero of a subexpression, such as t − c
-    in |t − c| < d or in exp(−(t − c)²).
+    in |t − c| < d or in exp(−(t − c)²), or ln(t / c) in a log-normal pulse.
     """
     for node in unique_post_traversal(expression):
         if isinstance(node, WAVES):
             yield from (wave(*node.ufl_operands) for wave in (ufl.sin, ufl.cos))
-        elif isinstance(node, classes.Sum) or is_uniform(node):
+        elif isinstance(node, classes.Sum | classes.Ln) or is_uniform(node):
             yield node
 
 

@@ -110,6 +110,25 @@ def test_start_from_rest_with_a_source_that_grows():
     assert u.dat.data_ro == pytest.approx(1, rel=1e-3)
 
 
+def test_field_at_zero_whose_source_begins_to_rise_later(tries):
+    t, u = fd.Constant(0), fd.Function(line())
+    tank = NitscheVMSProblem(line(), 0, 1, fd.max_value(0, t - 9))
+    take = Stepper.take
+    with pytest.MonkeyPatch.context() as patch:  # so that a stall fails, and does not hang
+        patch.setattr(Stepper, "take", lambda *a: take(*a) if len(tries) < 100 else pytest.fail())
+        list(tank.evolve(u, t, 20, end=20, rtol=1e-5))
+    assert u.dat.data_ro == pytest.approx(11**2 / 2, rel=1e-5)
+
+
+def test_wave_in_the_capacity_and_a_log_normal_pulse():
+    t, u, width = fd.Constant(1), fd.Function(line()), 0.002
+    pulse = fd.exp(-((fd.ln(t / 37) / width) ** 2)) / (t * width * np.sqrt(np.pi))  # integral 1
+    capacity = 1 + fd.cos(2 * np.pi * t) / 2  # the mean of whose inverse is 2 / √3
+    tank = NitscheVMSProblem(line(), 0, 1, 1 + 20 * pulse * capacity)
+    list(tank.evolve(u, t, 48, end=49, rtol=1e-2, capacity=capacity))
+    assert u.dat.data_ro == pytest.approx(48 * 2 / np.sqrt(3) + 20, rel=2e-2)
+
+
 def test_wild_step_at_the_pole_of_the_scheme_does_not_loosen_the_tolerance():
     t, u, end = fd.Constant(0), fd.Function(line()), 3.414
     list(NitscheVMSProblem(line(), 0, 1, 1, reaction=-1).evolve(u, t, end, end=end, rtol=1e-3))
