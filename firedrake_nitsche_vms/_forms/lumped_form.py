@@ -20,7 +20,7 @@ from functools import cached_property
 
 import firedrake as fd
 import ufl
-from ufl.classes import Expr, Form, Zero
+from ufl.classes import Expr, Form, RealValue, Zero
 
 from .._inputs.coefficients import Coefficients
 from .._inputs.roots import quotient
@@ -29,6 +29,9 @@ from .measures import total
 from .parameters import kinetics_weight
 from .reactions import Reactions
 from .weak_form import TimeDerivatives, WeakForm
+
+#: It stands for an infinite ratio of capacities, whose fourth power must not overflow.
+HUGE_RATIO = 1e20
 
 
 @dataclass(frozen=True)
@@ -68,8 +71,8 @@ class LumpedWeakForm(WeakForm):
     def _at_nodes(self, w: Expr, u: Expr | None, rates: TimeDerivatives, factor: Expr) -> Form:
         source = _nodal_source(self.data, Zero() if u is None else u)
         net = rates.own - factor * self.data.kinetics
-        # The Galerkin term (w, g) is exact, and so equals (w + δw, g) at the nodes. Taking back the
-        # part in δw leaves (w, g) at the nodes, as the imbalance needs.
+        # The residual has −(w, g) at the Gauss points, which equals −(w + δw, g) at the nodes.
+        # Adding (δw, g) leaves −(w, g) at the nodes, as the imbalance needs.
         integrand = net * w + self._correction(w) * source
         if self.data.has_flow:
             integrand += self._flow_terms(self._weighted(net - source, u, rates, factor), w)
@@ -93,19 +96,30 @@ class LumpedWeakForm(WeakForm):
         """Return this species' entry of Θ r."""
         if u is None or rates.by_unknown is None or not self.reactants:
             return kinetics_weight(factor * self.total_damkohler(u)) * imbalance
-        own_time = self.differentiable_parameters.transit_time * rates.capacities.get(u, 1)
+        # A mobile species crosses a cell in its τ times its capacity. An immobile one reacts for
+        # the crossing time of this species, which gives it a τ too.
         taus, imbalances = {}, {}
         for v, form in self.reactants.items():
             if form.data.has_flow:
                 taus[v] = factor * form.differentiable_parameters.transit_time
                 sources = factor * form.data.kinetics + _nodal_source(form.data, v)
                 imbalances[v] = rates.by_unknown.get(v, Zero()) - sources
-            else:  # an immobile species reacts for as long as this one takes to pass it
-                capacity = ufl.as_ufl(rates.capacities.get(v, 1))
-                taus[v] = factor * quotient(own_time, capacity)
+            else:
+                ratio = _ratio(rates.capacities.get(u, 1), rates.capacities.get(v, 1))
+                taus[v] = factor * self.differentiable_parameters.transit_time * ratio
         kinetics = {v: form.data.kinetics for v, form in self.reactants.items()}
         reactions = Reactions(self.V.mesh(), kinetics, taus)
         return reactions.weighted(self.data.kinetics, imbalance, imbalances)
+
+
+def _ratio(capacity: Expr, other: Expr) -> Expr:
+    """Return the ratio of two capacities, which is huge but finite if the `other` is zero."""
+    capacity, other = ufl.as_ufl(capacity), ufl.as_ufl(other)
+    if isinstance(other, Zero):
+        return ufl.as_ufl(HUGE_RATIO)
+    if isinstance(other, RealValue):
+        return capacity / other
+    return ufl.conditional(ufl.eq(other, 0), HUGE_RATIO, quotient(capacity, other))
 
 
 def _nodal_source(data: Coefficients, u: Expr) -> Expr:

@@ -110,8 +110,8 @@ def _degree(expression: Expr, degree_of_terminal: Callable[[Expr], int]) -> floa
 def has_nodal_values(source: Expr) -> bool:
     """Return whether it is safe to evaluate `source` at the nodes.
 
-    It is for a sum of products of Functions. Anything else may jump there, as a conditional does,
-    or be singular, as 1 / r is.
+    It is safe if Functions are only added and multiplied. Anything else may jump at a node, as a
+    conditional does, or be singular there, as a quotient or a power can be.
     """
     if extract_type(source, (classes.SpatialCoordinate, BaseFormOperator)):
         return False
@@ -120,7 +120,7 @@ def has_nodal_values(source: Expr) -> bool:
     return _degree(source, _degree_in_a_cell) < math.inf
 
 
-def with_branches_of_the_cell(integrand: Expr, mesh: fd.MeshGeometry) -> Expr:
+def with_conditionals_inside_cells(integrand: Expr, mesh: fd.MeshGeometry) -> Expr:
     """Evaluate each conditional in the coordinates a little way from the node, inside the cell.
 
     A node on the boundary between two materials then counts for each of them in its own cells.

@@ -31,7 +31,12 @@ from .._inputs.coefficients import Coefficients, other_meshes
 from .._inputs.overflow import without_overflow_guards
 from .._inputs.spaces import degree_of
 from .._inputs.walls import is_wall_of
-from .lumping import LUMPING_SCHEME, exact_volume_factor, lumped_radius, with_branches_of_the_cell
+from .lumping import (
+    LUMPING_SCHEME,
+    exact_volume_factor,
+    lumped_radius,
+    with_conditionals_inside_cells,
+)
 
 
 @dataclass(frozen=True)
@@ -91,14 +96,16 @@ class Measures:
         """
         if self.nodal_degree is None or isinstance(integrand, Zero):
             return self.cells(integrand)
+        weight = 2 * np.pi * lumped_radius(self.mesh) if self.axisymmetric else 1
         if self.lumps_storage:
-            integrand = with_branches_of_the_cell(integrand, self.mesh)
-        is_affine = self.mesh.is_piecewise_linear_simplex_domain()
-        if self.lumps_storage and np.max(self.nodal_degree) == 1 and not is_affine:
-            radius = ufl.SpatialCoordinate(self.mesh)[0]
-            weight = exact_volume_factor(self.mesh, 2 * np.pi * radius if self.axisymmetric else 1)
-        else:
-            weight = 2 * np.pi * lumped_radius(self.mesh) if self.axisymmetric else 1
+            integrand = with_conditionals_inside_cells(integrand, self.mesh)
+            if (
+                np.max(self.nodal_degree) == 1
+                and not self.mesh.is_piecewise_linear_simplex_domain()
+            ):
+                radius = ufl.SpatialCoordinate(self.mesh)[0]
+                density = 2 * np.pi * radius if self.axisymmetric else 1
+                weight = exact_volume_factor(self.mesh, density)
         return (
             weight
             * integrand

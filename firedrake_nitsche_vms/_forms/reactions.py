@@ -17,6 +17,7 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Expr, Zero
 
+from .._inputs.spaces import degree_of
 from .geometry import to_centre
 from .parameters import kinetics_weight
 
@@ -27,7 +28,7 @@ FRONT = 0.125
 
 @dataclass(frozen=True)
 class Reactions:
-    """The `kinetics` k and the parameters `taus` of the reacting species on `mesh`."""
+    """The `kinetics` k and the stabilisation parameters τ of the reacting species on `mesh`."""
 
     mesh: fd.MeshGeometry
     kinetics: Mapping[fd.Function, Expr]
@@ -39,17 +40,20 @@ class Reactions:
         theta = kinetics_weight(damkohler)
         coupled = sum(self._entry(rate, v) * r for v, r in imbalances.items())
         beyond_scalar = (1 - theta) * own - theta * damkohler * coupled  # the entry of (Θ − θ I) r
-        return theta * own + self._fade_for_two(theta) * self._fade_at_fronts() * beyond_scalar
+        return (
+            theta * own
+            + self._fade_for_second_reaction(theta) * self._fade_at_fronts() * beyond_scalar
+        )
 
     def _entry(self, rate: Expr, v: fd.Function) -> Expr:
         """Return the entry of G in the row of the kinetics `rate` and the column of `v`."""
         return self.taus[v] * _slope(rate, v)
 
-    def _fade_for_two(self, theta: Expr) -> Expr:
+    def _fade_for_second_reaction(self, theta: Expr) -> Expr:
         """Return a factor that falls from 1 to 0 as a second reaction becomes fast.
 
         The sum of G's principal minors of order two is about Da times the Damköhler number of that
-        reaction. If that reaction is a growth, a factor below 4 would let Θ rise well above 1.
+        reaction. If that reaction is a growth, the 4 below keeps Θ from rising well above 1.
         """
         entry = self._entry
         minors = sum(
@@ -64,7 +68,7 @@ class Reactions:
         At a front, the reactant that has run out differs from node to node. Θ would then jump
         between them, and values would go negative. For linear kinetics the factor is 1.
         """
-        at_centre = {v: v + ufl.dot(ufl.grad(v), to_centre(self.mesh)) for v in self.kinetics}
+        at_centre = {v: self._at_centre(v) for v in self.kinetics}
         size, change = 1, 0
         for v, k in self.kinetics.items():
             slope = _slope(k, v)
@@ -72,6 +76,12 @@ class Reactions:
             if at_centre.keys() & set(extract_coefficients(slope)):
                 change += (self.taus[v] * (ufl.replace(slope, at_centre) - slope)) ** 2
         return 1 / (1 + (change / (FRONT**2 * size)) ** 2)
+
+    def _at_centre(self, v: fd.Function) -> Expr:
+        """Return about the value of `v` at the cell's centre, within the range of its nodes."""
+        if self.mesh.is_piecewise_linear_simplex_domain() and degree_of(v.function_space()) == 1:
+            return v + ufl.dot(ufl.grad(v), to_centre(self.mesh))  # which compiles faster
+        return ufl.cell_avg(v)
 
 
 def _slope(rate: Expr, v: fd.Function) -> Expr:

@@ -33,9 +33,10 @@ from .penalty_floor import penalty_lower_bound
 class TimeDerivatives:
     """The time derivatives of the stored amounts. The default is that of a steady state."""
 
-    #: That of the unknown whose equation is being built.
+    #: The time derivative in the equation that is being built.
     own: Expr = field(default_factory=Zero)
-    #: Those of all unknowns, of which a missing one is zero. It is None in a user's own form.
+    #: The time derivative for each unknown, where a missing one is zero. This is None in
+    #: `NitscheVMSProblem.residual`, which is not told those of other unknowns.
     by_unknown: Mapping[fd.Function, Expr] | None = field(default_factory=dict)
     #: The derivative of each stored amount with respect to its unknown. A missing one counts as 1.
     capacities: Mapping[fd.Function, Expr] = field(default_factory=dict)

@@ -7,15 +7,17 @@ is a form without arguments. `NumberMeasures` turns a term that is not an integr
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import annotate_tape, stop_annotating
-from ufl.classes import Expr, Form, ReferenceCellVolume, Zero
+from ufl.classes import Expr, Form, Integral, ReferenceCellVolume, Zero
 
 from .._backend.assembly import assembler_for
 from .._checks.values import NamedInput, ValueChecks, not_finite
+from .._forms.lumping import LUMPING_SCHEME
 from .._forms.measures import Measures, total
 from .._forms.weak_form import TimeDerivatives
 from .._inputs.coefficients import Data
@@ -56,7 +58,7 @@ class GlobalDiscretisation:
     test_function = ufl.as_ufl(1)
 
     def __init__(self, u: fd.Function, terms: Sequence[Expr | Form]) -> None:
-        self.V = u.function_space()
+        self._u, self.V = u, u.function_space()
         self.measures = NumberMeasures.for_mesh(self.V.mesh())
         names = [f"Term {i + 1} of the GlobalEquation of {u.name()}" for i in range(len(terms))]
         forms = [term if isinstance(term, Form) else self.measures.cells(term) for term in terms]
@@ -71,10 +73,16 @@ class GlobalDiscretisation:
         ]
         self._values = ValueChecks(self.measures, self.data)
 
-    @property
+    @cached_property
     def in_time(self) -> "GlobalDiscretisation":
-        """The same equation, as a number has no stabilisation that a time derivative changes."""
-        return self
+        """This equation with its lumped integrals taken as a field takes its kinetics in time.
+
+        The number then gains exactly what the field loses.
+        """
+        if not any(map(_is_lumped, self.rate.integrals())):
+            return self
+        terms = [total(map(_lumped_in_time, form.integrals())) for form in self._forms.values()]
+        return GlobalDiscretisation(self._u, terms)
 
     def equation(
         self,
@@ -122,3 +130,17 @@ class GlobalDiscretisation:
 
     def update(self) -> None:
         """Do nothing, as a number has no Nitsche penalty to recompute."""
+
+
+def _is_lumped(integral: Integral) -> bool:
+    rule = integral.metadata().get("quadrature_rule")
+    return integral.integral_type() == "cell" and rule == LUMPING_SCHEME
+
+
+def _lumped_in_time(integral: Integral) -> Form:
+    if not _is_lumped(integral):
+        return Form([integral])
+    degree = integral.metadata().get("quadrature_degree", 1)
+    measures = Measures(integral.ufl_domain(), 0, 0, nodal_degree=degree, lumps_storage=True)
+    parts = measures.nodes(integral.integrand()).integrals()
+    return Form([integral.reconstruct(integrand=part.integrand()) for part in parts])

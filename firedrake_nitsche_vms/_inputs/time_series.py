@@ -58,7 +58,7 @@ def time_series(t: Input, times: ArrayLike, values: ArrayLike, *, hold: bool = F
     # Firedrake tells nobody of an assignment, so this one object gets an `assign` that does.
     t.assign = partial(_assign_and_update, t)
     earliest, latest, start, length, value, rise = (row[i] for i in range(6))
-    # The fraction lies between 0 and 1, so a line that falls to zero stays positive in round-off.
+    # The fraction lies between 0 and 1, so round-off cannot make a non-negative line negative.
     line = value + rise * ((t - start) / length)
     not_a_number = ufl.ln(-length)  # which the compiler cannot simplify away
     return ufl.conditional(ufl.And(t >= earliest, t < latest), line, not_a_number)

@@ -42,11 +42,9 @@ class Storage:
         self, discretisation: AnyDiscretisation, u: fd.Function, capacity: Data, storage: Data
     ) -> None:
         self.is_algebraic = storage is None and is_zero_number(capacity)
-        # Species that react with each other must share one rule, even if one stores nothing.
-        reacts = discretisation.weak_form and not isinstance(
-            discretisation.weak_form.data.kinetics, Zero
-        )
-        if reacts or not self.is_algebraic:
+        # All unknowns of a reaction must share one rule, even if one of them stores nothing.
+        steady = discretisation.weak_form
+        if not (self.is_algebraic and steady and isinstance(steady.data.kinetics, Zero)):
             discretisation = discretisation.in_time
         self.discretisation, self.weak_form, self.u = discretisation, discretisation.weak_form, u
         self.V, self.measures = discretisation.V, discretisation.measures

@@ -172,7 +172,7 @@ class StepStart:
         self, field: Storage, rates: Mapping[fd.Function, Expr]
     ) -> TimeDerivatives:
         """Return what the equation of `field` needs, given the `rates` of all stored amounts."""
-        capacities = {f.u: f.capacity for f in self.fields if not f.is_algebraic}
+        capacities = {f.u: f.capacity for f in self.fields}
         return TimeDerivatives(rates[field.u], rates, capacities)
 
     def values(self) -> list[np.ndarray]:

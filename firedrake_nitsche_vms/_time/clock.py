@@ -74,7 +74,7 @@ class Clock:
             self.pause()
         self._sharing.clocks.discard(self)
         for clock in self._sharing.clocks:
-            if clock._unknowns & self._unknowns:  # this run will not take another turn with them
+            if clock._unknowns & self._unknowns:  # this run no longer moves those unknowns
                 clock._was_moved = False
             if not clock._has_begun and number_in(self._t) == self._time:
                 clock._time = self._time

@@ -42,7 +42,7 @@ AFTER_FAILURE = 0.25
 #: After this many rejections in a row, only the newest point of the history is still trusted.
 MAX_REJECTIONS = 3
 #: The least step, as a fraction of the time since the last restart or of the first trial step. It
-#: is the round-off of the round-off, since an ignition needs steps that t itself cannot resolve.
+#: is far below the round-off in t, since an ignition needs steps that t itself cannot resolve.
 LEAST_STEP = sys.float_info.epsilon**2
 #: A jump of the fields takes this fraction of their time scale.
 INSTANT = 1e-13
@@ -112,8 +112,10 @@ class StepSizeController:
         stepper = self._stepper
         if stepper.algebraic.has_multipliers:
             return IMPULSE
-        is_regular = stepper.start.storage_is_fixed() and not stepper.rates.lack_storage_somewhere()
-        return 0 if is_regular else INSTANT
+        cannot_jump = (
+            stepper.start.storage_is_fixed() and not stepper.rates.lack_storage_somewhere()
+        )
+        return 0 if cannot_jump else INSTANT
 
     def _cross(self, span: TimeSpan, whole: TimeSpan) -> None:
         """Advance to the end of `span`, which is a part of the `whole` that `cross` was given.

@@ -46,7 +46,7 @@ class Forcing:
 
 
 def _operands_of_a_pulse(node: Expr) -> tuple[Expr, ...]:
-    """Return the operands of `node` if it can make a short pulse, as exp(−x) and 1 / x can."""
+    """Return the operands of `node` if it can make a short pulse, as in exp(−x²) or 1/(1+x²)."""
     if isinstance(node, classes.Division):
         return node.ufl_operands[1:]
     if isinstance(node, classes.Power):

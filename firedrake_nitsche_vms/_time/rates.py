@@ -4,6 +4,7 @@ The rates are the steady residual divided by the diagonal of the mass matrix. Th
 a factor of a few, which is enough for a time scale. They cost one assembly and no solve.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
@@ -22,9 +23,9 @@ from .stage_equations import StageEquations
 DECADES = 12
 #: A change of the data is negligible if it is below this fraction of the greatest one.
 NEGLIGIBLE = 1e-6
-#: Round-off in t makes the data a staircase. They are smooth over this many of its stairs, and a
-#: field that starts from zero must not take its scale from a shorter time.
-SMOOTH_TIME = 1e9
+#: Round-off in t makes the data a staircase. A field that starts from zero would follow that
+#: staircase if it took its scale from fewer than this many units in the last place (ulps) of t.
+LEAST_ULPS = 1e9
 #: The search for the fields' time scale gives up after this many powers of ten.
 MAX_DECADES = 40
 
@@ -48,10 +49,11 @@ class Rates:
         with self._probing() as rates_at:
             first = rates_at(span.time(0))
             longest = self._time_scale_of_data(span, first, rates_at)
-            after_change = partial(rates_at, span.time(0))
-            scale = self._time_scale_of_fields(longest, first, after_change, tolerances)
-        smooth = SMOOTH_TIME * np.spacing(abs(span.start)) * self._start.data_depend_on_time
-        return min(max(scale, float(smooth)), longest)
+            rates_after = partial(rates_at, span.time(0))
+            scale = self._time_scale_of_fields(longest, first, rates_after, tolerances)
+        if self._start.data_depend_on_time:
+            scale = max(scale, LEAST_ULPS * math.ulp(span.start))
+        return min(scale, longest)
 
     def ripple(self, span: TimeSpan, period: float) -> np.ndarray:
         """Return for each field about how much a wave of this period changes its rate in `span`."""
@@ -66,7 +68,7 @@ class Rates:
         return anywhere(self._start.comm, [not mass.all() for mass in self._masses()])
 
     def _time_scale_of_fields(
-        self, longest: float, first: Arrays, after_change: Probe, tolerances: np.ndarray
+        self, longest: float, first: Arrays, rates_after: Probe, tolerances: np.ndarray
     ) -> float:
         """Return the length of an explicit Euler step that changes no rate by more than a half.
 
@@ -75,14 +77,14 @@ class Rates:
         which needs no unit of time. A field that moves by less than its tolerance does not count.
         """
         speeds, length, scale = self._sizes(first), longest, longest
-        stores = [not field.is_algebraic for field in self._start.fields]
+        has_storage = [not field.is_algebraic for field in self._start.fields]
         undecided = np.isfinite(speeds)  # for each field, whether its own scale is still unknown
         for _ in range(MAX_DECADES):
             undecided &= length * speeds > tolerances
             if not undecided.any():
                 break
-            euler = [length * rate * moves for rate, moves in zip(first, stores, strict=True)]
-            is_short_enough = self._sizes(after_change(euler), first) <= speeds / 2
+            euler = [length * rate * has for rate, has in zip(first, has_storage, strict=True)]
+            is_short_enough = self._sizes(rates_after(euler), first) <= speeds / 2
             if (undecided & is_short_enough).any():
                 scale = min(scale, length)
             undecided &= ~is_short_enough

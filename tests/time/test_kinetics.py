@@ -8,7 +8,7 @@ import pytest
 from mesh_zoo import whole_boundary
 from random_meshes import closed_flow, distorted, random_mesh, regular
 
-from firedrake_nitsche_vms import NitscheVMSProblem, NitscheVMSSystem
+from firedrake_nitsche_vms import GlobalEquation, NitscheVMSProblem, NitscheVMSSystem
 from firedrake_nitsche_vms._common.copies import StableConstant
 
 THOROUGH = "NITSCHE_VMS_THOROUGH" in os.environ
@@ -113,3 +113,29 @@ def test_data_that_jump_or_are_singular_at_a_node():
     tank = NitscheVMSProblem(V, 0, 1e4, source, kinetics=-1e-9 * u)
     list(tank.evolve(u, fd.Constant(0), 0.5, end=1, capacity=capacity))
     assert u.dat.data_ro == pytest.approx(2 / 8, rel=0.04)
+
+
+def test_immobile_species_without_storage_leaves_a_pulse_alone():
+    V = fd.FunctionSpace(fd.IntervalMesh(50, 2), "CG", 2)
+    A, S, (x,) = fd.Function(V), fd.Function(V), fd.SpatialCoordinate(V.mesh())
+    start, end = (fd.Function(V).interpolate(fd.exp(-100 * (x - c) ** 2)) for c in (0.4, 0.9))
+    rate = 1e4 * (A - S)
+    mobile = NitscheVMSProblem(V, 1, 0, kinetics=-rate, dirichlet={1: 0}, outlets=2)
+    system = NitscheVMSSystem({A: mobile, S: NitscheVMSProblem(V, 0, 0, kinetics=rate)})
+    A.assign(start)
+    list(system.evolve(fd.Constant(0), 0.005, end=0.5, capacity={S: 0}))
+    assert A.dat.data_ro == pytest.approx(end.dat.data_ro, abs=0.02)
+
+
+def test_number_gains_what_a_field_loses_in_a_zone_of_distorted_cells():
+    mesh = fd.UnitSquareMesh(4, 4, quadrilateral=True)
+    points = mesh.coordinates.dat.data
+    points[:, 1] **= 1 + points[:, 0]
+    V, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)[0]
+    c, gained = fd.Function(V).assign(1), fd.Function(fd.FunctionSpace(mesh, "R", 0))
+    rate = fd.conditional(x > 0.5, 2, 0) * c
+    number = GlobalEquation(rate * fd.dx(scheme="KMV", degree=1))
+    system = NitscheVMSSystem({c: NitscheVMSProblem(V, 0, 1, kinetics=-rate), gained: number})
+    list(system.evolve(fd.Constant(0), 0.5, end=1))
+    assert float(gained) > 0.5
+    assert fd.assemble(c * fd.dx) + float(gained) == pytest.approx(1, abs=1e-12)
