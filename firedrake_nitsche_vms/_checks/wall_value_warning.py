@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from functools import cached_property
 
 import firedrake as fd
-import numpy as np
 from pyadjoint import no_annotations
 from ufl.classes import Zero
 
@@ -16,21 +15,13 @@ from .._boundary.conditions import Piece
 from .._common.changes import ChangeTracker
 from .._common.log import logger
 from .._common.notices import ResolutionWarning, WarnOnce
-from .._common.parallel import summed
 from .._forms.solids import may_have_solid
-from .._forms.wall_flow import (
-    ONE_WAY_FRACTION,
-    CellMeans,
-    has_flux_data,
-    holds_back,
-    with_kinetics_as_reaction,
-)
+from .._forms.wall_flow import CellMeans, has_flux_data, holds_back, with_kinetics_as_reaction
 from .._forms.weak_form import WeakForm
 from .._inputs.coefficients import other_meshes
 from .layer_advice import lacks_sublayer, layers_advice, missing_sublayer_message
-from .leaks import ROUND_OFF
 from .profile import Profile
-from .sampling import SampledFlow
+from .suction import Suction
 from .wall_values import Wall, boundary_wall, interface_wall, relative_error, solid_wall
 
 #: There is a warning if the estimated error exceeds this fraction of the solution's range.
@@ -94,22 +85,11 @@ class WallValueCheck:
         for side in weak_form.interface_sides:
             if (name := repr(side.interface.marker)) not in walls:
                 walls[name] = interface_wall(weak_form, u, self._cells, side)
-        for name, piece in self._candidates.items():
-            if name not in walls and (has_flux_data(piece) or self._flow_runs_against(piece)):
+        for name, (piece, suction) in self._candidates.items():
+            if name not in walls and (suction is None or suction.is_present()):
                 walls[name] = boundary_wall(weak_form, u, self._cells, piece)
         if SOLID not in walls and may_have_solid(weak_form):
             walls[SOLID] = solid_wall(weak_form, u, self._cells)
-
-    def _flow_runs_against(self, piece: Piece) -> bool:
-        """Return whether samples show a net flow into `piece`. This compiles nothing."""
-        weak_form, comm = self._weak_form, self._u.comm
-        mask = weak_form.boundaries.markers.mask(piece.patch)
-        if (samples := SampledFlow(weak_form.V, weak_form.data.a, mask).samples()) is None:
-            return False
-        a, n = samples
-        a_n = (a * n).sum(axis=1)
-        net, crossing, speed = summed(comm, np.array([a_n.sum(), abs(a_n).sum(), abs(a).sum()]))
-        return bool(net > max(ONE_WAY_FRACTION * crossing, ROUND_OFF * speed))
 
     def _message(self, name: str, wall: Wall) -> str:
         weak_form, field = self._weak_form, self._u.name()
@@ -129,14 +109,18 @@ class WallValueCheck:
         )
 
     @cached_property
-    def _candidates(self) -> dict[str, Piece]:
-        """The parts of the boundary that may have a diffusive flux but no given value."""
+    def _candidates(self) -> dict[str, tuple[Piece, Suction | None]]:
+        """The parts of the boundary that may have a diffusive flux but no given value.
+
+        One without data has such a flux only while its `Suction` is present.
+        """
         weak_form, found = self._weak_form, {}
         for piece in weak_form.boundaries.pieces:
             if has_flux_data(piece) or holds_back(weak_form, piece):
                 ids = tuple(weak_form.boundaries.markers.by_id(piece.patch))
                 markers = ("on_boundary",) if None in ids else ids
-                found[repr(markers[0] if len(markers) == 1 else markers)] = piece
+                suction = None if has_flux_data(piece) else Suction(weak_form, piece)
+                found[repr(markers[0] if len(markers) == 1 else markers)] = piece, suction
         return found
 
     @cached_property

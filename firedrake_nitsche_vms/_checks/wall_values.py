@@ -55,12 +55,17 @@ class Wall:
     piece: Piece | None  # None for the surface of a solid
 
 
+def with_shared_kernel(weak_form: WeakForm, piece: Piece) -> tuple[Piece, Expr]:
+    """Return a piece whose kernel other ids can use too, and a weight that selects `piece`."""
+    if len(piece.patch) > 1 or not is_sum_of_ids(piece.patch):
+        return piece, ufl.as_ufl(1)
+    (shared,) = weighted_pieces(weak_form.boundaries, (*piece.patch,), Colouring(weak_form.V))
+    return shared
+
+
 def boundary_wall(weak_form: WeakForm, u: fd.Function, cells: CellMeans, piece: Piece) -> Wall:
     """Return the wall for a part of the boundary without Dirichlet data."""
-    shared, weight = piece, 1
-    if len(piece.patch) == 1 and is_sum_of_ids(piece.patch):  # share a kernel with other ids
-        colouring = Colouring(weak_form.V)
-        ((shared, weight),) = weighted_pieces(weak_form.boundaries, (*piece.patch,), colouring)
+    shared, weight = with_shared_kernel(weak_form, piece)
     flux = conducted_density(weak_form, shared, u)
     depends_on_u = u in set(extract_coefficients(flux))
     slope = expand_derivatives(ufl.diff(flux, u)) if depends_on_u else Zero()

@@ -113,6 +113,20 @@ def test_closed_wall_in_conservative_form_warns_once_the_flow_runs_against_it(mo
         assert abs(problem.solve().dat.data_ro.max() / 1006 - 1) > 0.5
 
 
+def test_closed_wall_is_checked_if_the_velocity_cannot_be_sampled(monkeypatch):
+    """A suction of round-off, on a wall without slip, is no reason to check it."""
+    monkeypatch.setattr("firedrake_nitsche_vms._checks.sampling.MAX_FACETS", 0)
+    V, suction = fd.FunctionSpace(gmsh_box(2), "CG", 2), fd.Constant(1e-16)
+    a, feed = (fd.SpatialCoordinate(V.mesh())[1], -suction), {(INLET, 4): (0, 1)}
+    problem = NitscheVMSProblem(V, a, KAPPA, robin=feed, walls=FLOOR, outlets=2, conservative=True)
+    with monkeypatch.context() as patch:
+        patch.setattr("firedrake_nitsche_vms._checks.wall_value_warning.CellMeans", None)
+        problem.solve()
+    suction.assign(1e-5)
+    with pytest.warns(ResolutionWarning, match="marker 3 are too thick"):
+        problem.solve()
+
+
 def test_slow_wall_reaction_that_hardly_depletes_the_fluid_is_silent():
     V = fd.FunctionSpace(gmsh_box(2), "CG", 2)
     robin = {(INLET, 4): (0, fd.Constant(1)), FLOOR: (0.1 * KAPPA, 0)}
