@@ -3,9 +3,12 @@
 `wall_values` estimates that error. Fluxes have a check of their own, in `_outputs.flux_warnings`.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import firedrake as fd
 from pyadjoint import no_annotations
@@ -28,6 +31,15 @@ from .wall_values import Wall, boundary_wall, interface_wall, relative_error, so
 MAX_ERROR = 0.035
 #: The name of the surface of a solid, which has no marker.
 SOLID = "the solid"
+
+
+class Candidate(NamedTuple):
+    """The facets that have one condition and one id, and may need the check."""
+
+    group: str  # the same for all ids of the condition
+    marker: int | str
+    piece: Piece
+    suction: Suction | None  # a wall without data has a diffusive flux only while this is present
 
 
 class WallValueWarnings:
@@ -57,8 +69,9 @@ class WallValueCheck:
         self._is_active = has_flow_along or not isinstance(data.reaction, Zero)
         # Firedrake cannot evaluate a field of the bulk at the ends of a wall's Submesh.
         self._is_active &= not other_meshes(mesh, data.kappa, data.reaction)
-        #: The walls that have been found so far, by their markers as the user would write them.
-        self._walls: dict[str, Wall] = {}
+        #: The walls that have been found so far, by their markers. Those of one condition form a
+        #: group, which gets one warning. Each is judged alone, so that none can hide another.
+        self._groups: defaultdict[str, dict[int | str, Wall]] = defaultdict(dict)
 
     @no_annotations
     def check(self) -> None:
@@ -69,37 +82,42 @@ class WallValueCheck:
             self._find_walls()
             self._velocity_changes.accept()
         once = self._warnings.once
-        walls = {name: wall for name, wall in self._walls.items() if not once.has_warned(name)}
-        if walls and self._data_changes.changed():
+        groups = {key: walls for key, walls in self._groups.items() if not once.has_warned(key)}
+        if groups and self._data_changes.changed():
             self._cells.update()
             self._data_changes.accept()
-        for name, wall in walls.items():
-            error = relative_error(wall, self._u, self._profile)
-            logger.debug("The error of %s at %s is about %.2g", self._u.name(), name, error)
-            if error > MAX_ERROR:
-                once.warn(self._message(name, wall), ResolutionWarning, about=name)
+        for key, walls in groups.items():
+            if wrong := {m: wall for m, wall in walls.items() if self._is_wrong(m, wall)}:
+                once.warn(self._message(wrong), ResolutionWarning, about=key)
+
+    def _is_wrong(self, marker: int | str, wall: Wall) -> bool:
+        error = relative_error(wall, self._u, self._profile)
+        logger.debug("The error of %s at %s is about %.2g", self._u.name(), marker, error)
+        return error > MAX_ERROR
 
     def _find_walls(self) -> None:
         """Add the walls on which the value depends on a layer, for the present velocity."""
-        weak_form, u, walls = self._weak_form, self._u, self._walls
+        weak_form, u, groups = self._weak_form, self._u, self._groups
         for side in weak_form.interface_sides:
-            if (name := repr(side.interface.marker)) not in walls:
-                walls[name] = interface_wall(weak_form, u, self._cells, side)
-        for name, (piece, suction) in self._candidates.items():
-            if name not in walls and (suction is None or suction.is_present()):
-                walls[name] = boundary_wall(weak_form, u, self._cells, piece)
-        if SOLID not in walls and may_have_solid(weak_form):
-            walls[SOLID] = solid_wall(weak_form, u, self._cells)
+            if (key := repr(side.interface.marker)) not in groups:
+                groups[key][side.interface.marker] = interface_wall(weak_form, u, self._cells, side)
+        for key, marker, piece, suction in self._candidates:
+            if marker not in groups.get(key, ()) and (suction is None or suction.is_present()):
+                groups[key][marker] = boundary_wall(weak_form, u, self._cells, piece)
+        if SOLID not in groups and may_have_solid(weak_form):
+            groups[SOLID][SOLID] = solid_wall(weak_form, u, self._cells)
 
-    def _message(self, name: str, wall: Wall) -> str:
+    def _message(self, walls: dict[int | str, Wall]) -> str:
         weak_form, field = self._weak_form, self._u.name()
-        if wall.piece is None:
+        if SOLID in walls:
             return (
                 "The cells where the flow passes a solid are too thick for its layer, so the value "
                 f"of {field} in the solid may be far off. Give the facets between the fluid and "
                 f"the solid a marker m. {layers_advice(weak_form.V.mesh(), 'm')}"
             )
-        if lacks_sublayer(weak_form, [wall.piece], self._u):
+        markers = ("on_boundary",) if "on_boundary" in walls else tuple(walls)
+        name = repr(markers[0] if len(markers) == 1 else markers)
+        if lacks_sublayer(weak_form, [w.piece for w in walls.values() if w.piece], self._u):
             advice = missing_sublayer_message(name)
         else:
             advice = layers_advice(weak_form.V.mesh(), name)
@@ -109,18 +127,16 @@ class WallValueCheck:
         )
 
     @cached_property
-    def _candidates(self) -> dict[str, tuple[Piece, Suction | None]]:
-        """The parts of the boundary that may have a diffusive flux but no given value.
-
-        One without data has such a flux only while its `Suction` is present.
-        """
-        weak_form, found = self._weak_form, {}
+    def _candidates(self) -> list[Candidate]:
+        """The parts of the boundary that may have a diffusive flux but no given value."""
+        weak_form, found = self._weak_form, []
         for piece in weak_form.boundaries.pieces:
             if has_flux_data(piece) or holds_back(weak_form, piece):
-                ids = tuple(weak_form.boundaries.markers.by_id(piece.patch))
-                markers = ("on_boundary",) if None in ids else ids
-                suction = None if has_flux_data(piece) else Suction(weak_form, piece)
-                found[repr(markers[0] if len(markers) == 1 else markers)] = piece, suction
+                for id_, patch in weak_form.boundaries.markers.by_id(piece.patch).items():
+                    part = replace(piece, patch=patch)
+                    suction = None if has_flux_data(piece) else Suction(weak_form, part)
+                    marker = "on_boundary" if id_ is None else id_
+                    found.append(Candidate(str(piece.patch), marker, part, suction))
         return found
 
     @cached_property

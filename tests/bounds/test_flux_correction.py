@@ -85,6 +85,8 @@ def test_smooth_solution_that_touches_a_bound_keeps_its_order(P, order):
     assert -slope(cells, errors) > order
 
 
+# The bounds cut off what the flow piles up at the walls, so the values there are indeed wrong.
+@pytest.mark.filterwarnings("ignore:The cells at marker .* are too thick")
 @pytest.mark.parametrize("kind", ZOO)
 def test_every_kind_of_cell(kind):
     mesh = next(iter(ZOO[kind].values()))()

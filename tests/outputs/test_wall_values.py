@@ -127,6 +127,16 @@ def test_closed_wall_is_checked_if_the_velocity_cannot_be_sampled(monkeypatch):
         problem.solve()
 
 
+def test_resolved_wall_does_not_hide_another_of_the_same_condition():
+    """The roof has five times the floor's flux, and only the roof has layers."""
+    mesh = layered_mesh(fd.UnitSquareMesh(10, 20), 4, 1e-3)
+    V, y, kappa = fd.FunctionSpace(mesh, "CG", 2), fd.SpatialCoordinate(mesh)[1], 1e-7
+    heating = {(FLOOR, 4): kappa * (1 + 4 * y)}
+    problem = NitscheVMSProblem(V, (y * (1 - y), 0), kappa, robin={INLET: (0, 0)}, neumann=heating)
+    with pytest.warns(ResolutionWarning, match="marker 3 are too thick"):
+        problem.solve()
+
+
 def test_slow_wall_reaction_that_hardly_depletes_the_fluid_is_silent():
     V = fd.FunctionSpace(gmsh_box(2), "CG", 2)
     robin = {(INLET, 4): (0, fd.Constant(1)), FLOOR: (0.1 * KAPPA, 0)}
