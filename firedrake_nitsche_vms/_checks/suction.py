@@ -4,13 +4,15 @@ from functools import cached_property
 
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives, extract_type
+from ufl.classes import Grad
 
 from .._backend.assembly import VectorAssembler
 from .._boundary.conditions import Piece
 from .._common.parallel import longest_extent, summed
 from .._forms.wall_flow import ONE_WAY_FRACTION, by_vertex, on_wall
 from .._forms.weak_form import WeakForm
-from .leaks import ROUND_OFF
+from .leaks import LEAK_FRACTION, ROUND_OFF
 from .sampling import SampledFlow
 from .wall_values import with_shared_kernel
 
@@ -37,7 +39,16 @@ class Suction:
             sums = [a_n.sum(), abs(a_n).sum(), abs(a).sum(), 0]
         net, crossing, speed, kappa = summed(V.comm, np.array(sums))
         diffusion = LEAST_PECLET * kappa / longest_extent(V.mesh()) if kappa else 0
-        return bool(net > max(ONE_WAY_FRACTION * crossing, ROUND_OFF * speed, diffusion))
+        return bool(net > max(ONE_WAY_FRACTION * crossing, self._noise * speed, diffusion))
+
+    @cached_property
+    def _noise(self) -> float:
+        """The fraction of the speed that a·n may have on a wall that no fluid is meant to cross.
+
+        The derivative of a Function, as in a Darcy flow, meets a wall's condition only weakly.
+        """
+        has_derivative = extract_type(expand_derivatives(self._weak_form.data.a), Grad)
+        return LEAK_FRACTION if has_derivative else ROUND_OFF
 
     @cached_property
     def _assembler(self) -> VectorAssembler:

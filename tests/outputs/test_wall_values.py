@@ -1,6 +1,7 @@
 """The value on a wall: on the advised layers it is right, and if it is far off a solve warns."""
 
 import os
+import warnings
 from math import gamma
 
 import firedrake as fd
@@ -20,7 +21,7 @@ from benchmarks.random_walls import (
     thickness_for,
 )
 from benchmarks.walls import FLOOR, INLET, gmsh_box
-from firedrake_nitsche_vms import NitscheVMSProblem, ResolutionWarning, layered_mesh
+from firedrake_nitsche_vms import NitscheVMSProblem, ResolutionWarning, VelocityWarning, layered_mesh
 
 THOROUGH = "NITSCHE_VMS_THOROUGH" in os.environ
 KAPPA = 1e-9
@@ -124,6 +125,18 @@ def test_closed_wall_is_checked_if_the_velocity_cannot_be_sampled(monkeypatch):
         problem.solve()
     suction.assign(1e-5)
     with pytest.warns(ResolutionWarning, match="marker 3 are too thick"):
+        problem.solve()
+
+
+def test_error_of_a_darcy_flow_on_a_closed_wall_is_no_suction(monkeypatch):
+    """The head cos x cosh y has no gradient across the floor, but its interpolant has one."""
+    monkeypatch.setattr("firedrake_nitsche_vms._checks.wall_value_warning.CellMeans", None)
+    V = fd.FunctionSpace(fd.UnitSquareMesh(10, 10), "CG", 1)
+    x, y = fd.SpatialCoordinate(V.mesh())
+    a = -fd.grad(fd.Function(V).interpolate(fd.cos(x) * fd.cosh(y) - x))
+    problem = NitscheVMSProblem(V, a, 1e-3, dirichlet={(1, 2, 4): 1}, walls=3, conservative=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", VelocityWarning)
         problem.solve()
 
 
