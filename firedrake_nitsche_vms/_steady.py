@@ -21,6 +21,7 @@ from ._checks.uniqueness import require_unique_fields, require_unique_solution, 
 from ._common.changes import mark_as_written
 from ._common.errors import NotFiniteError, NotUniqueError
 from ._common.log import logger
+from ._common.solved import note_solved
 from ._discretisation import AnyDiscretisation, Discretisation
 from ._inputs.coefficients import flag
 from ._inputs.unknowns import checked_unknown
@@ -86,6 +87,7 @@ class SteadySolver:
                 equations.values = start
         if annotate_tape():
             equations.record(solution)
+        note_solved(self.fields, steady=True)
         for check in self._solution_checks:
             check()
         for discretisation in self.fields.values():
@@ -246,6 +248,7 @@ class LinearSystem(SteadySolver):
             infos = self.solve(options, {self._phi: bounds}, keep_balance, inequality_options)
             solution = fd.Function(self._phi.function_space(), name="phi")
         solution.dat.data_wo[:] = self._phi.dat.data_ro
+        note_solved([solution], steady=True)
         if annotate_tape():
             record_linear(self._equation, solution, options)
         return solution, infos[self._phi]

@@ -14,6 +14,7 @@ from ufl.algorithms import extract_coefficients
 from .._backend.real_space import is_real
 from .._boundary.conditions import Piece
 from .._common.notices import ResolutionWarning, warn
+from .._common.solved import was_solved_for
 from .._forms.measures import total
 from .._forms.wall_flow import wall_measures
 from .._forms.weak_form import WeakForm
@@ -58,8 +59,9 @@ def warn_of_missing_sublayer(
 def lacks_sublayer(weak_form: WeakForm, pieces: list[Piece], u: object = None) -> bool:
     """Return whether stored values make κ grow steeply in the first cell, on most of the wall.
 
-    The unknown `u` does not count as stored. Nor do the Functions in the velocity: a dispersion
-    that is proportional to the speed really does grow linearly.
+    The unknown `u` does not count as stored, nor does any Function that has been solved for: on
+    layers it is solved for again. Nor do the Functions in the velocity: a dispersion that is
+    proportional to the speed really does grow linearly.
     """
     mesh, data = weak_form.V.mesh(), weak_form.data
     ignored = {u, *extract_coefficients(data.a)}
@@ -67,7 +69,7 @@ def lacks_sublayer(weak_form: WeakForm, pieces: list[Piece], u: object = None) -
         f
         for f in extract_coefficients(data.kappa)
         if isinstance(f, fd.Function) and not (f in ignored or f.ufl_shape or is_real(f))
-        if f.function_space().mesh() is mesh
+        if f.function_space().mesh() is mesh and not was_solved_for(f)
     ]
     if not (stored and data.has_flow):
         return False

@@ -12,6 +12,7 @@ from .._bounds import WallScales, checked_bounds, refuse_tape
 from .._common.copies import number_in, update_dependents
 from .._common.errors import FAILURES
 from .._common.log import logger
+from .._common.solved import note_solved
 from .._inputs.coefficients import Data, flag, is_zero_number
 from .._inputs.spaces import function_in
 from .._nonlinear import SolverOptions
@@ -155,6 +156,7 @@ class Evolution:
             norm = ErrorNorm(self._comm, *tolerances, stores, scales.now)
             self._controller = StepSizeController(self._stepper, norm)
         unknowns = self._stepper.start.unknowns
+        note_solved(unknowns, steady=False)
         self._clock = Clock(t, unknowns)
         self._checks = [field.discretisation.solution_checks(field.u, unknowns) for field in fields]
         #: The budgets and the counts at the end, as another run may then have the stepper.

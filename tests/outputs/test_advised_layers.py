@@ -82,6 +82,17 @@ def test_stored_eddy_diffusivity_without_the_sublayer_is_not_sent_to_layers(squa
     assert "layered_mesh" not in str(caught[0].message)
 
 
+def test_kappa_that_grows_with_an_unknown_is_no_stored_eddy_diffusivity(square):
+    """The temperature rises from 0 to about 1 across the first cell."""
+    V, y = fd.FunctionSpace(square, "CG", 1), fd.SpatialCoordinate(square)[1]
+    T, conditions = fd.Function(V), {"dirichlet": {FLOOR: 0}, "robin": {(INLET, 4): (0, 1)}}
+    solute = NitscheVMSProblem(V, (y, 0), 1e-6 + T, **conditions)
+    NitscheVMSProblem(V, (y, 0), 1e-3, **conditions).solve(T)
+    solute.layer_thickness(FLOOR)
+    with pytest.warns(ResolutionWarning, match="lack the viscous sublayer"):
+        NitscheVMSProblem(V, (y, 0), 1e-6 + fd.Function(T), **conditions).layer_thickness(FLOOR)
+
+
 def test_stored_eddy_diffusivity_with_the_sublayer_is_silent(square):
     problem = with_stored_eddies(layered_mesh(square, FLOOR, 3e-3))
     assert problem.layer_thickness(FLOOR) < 0.01

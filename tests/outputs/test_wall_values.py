@@ -21,7 +21,12 @@ from benchmarks.random_walls import (
     thickness_for,
 )
 from benchmarks.walls import FLOOR, INLET, gmsh_box
-from firedrake_nitsche_vms import NitscheVMSProblem, ResolutionWarning, VelocityWarning, layered_mesh
+from firedrake_nitsche_vms import (
+    NitscheVMSProblem,
+    ResolutionWarning,
+    VelocityWarning,
+    layered_mesh,
+)
 
 THOROUGH = "NITSCHE_VMS_THOROUGH" in os.environ
 KAPPA = 1e-9
