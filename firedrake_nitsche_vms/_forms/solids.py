@@ -34,6 +34,10 @@ SURFACE = Piece({}, Condition("unlisted", "", ()), wall=True)
 def may_have_solid(weak_form: WeakForm) -> bool:
     """Return whether a cell at rest touches one with flow. This compiles nothing.
 
+    If κ is uniform, nothing but the velocity suggests a second material. The cell must then be
+    wholly at rest, unlike the tail of a jet. It must also touch the flow away from the boundary,
+    unlike a corner cell whose nodes all lie on walls.
+
     The answer is no for a velocity that NumPy cannot evaluate, such as the gradient of a Function.
     """
     mesh, a = weak_form.V.mesh(), weak_form.data.a
@@ -51,10 +55,16 @@ def may_have_solid(weak_form: WeakForm) -> bool:
     speed = np.sqrt((velocity**2).sum(axis=0))
     if not anywhere(mesh.comm, speed < REST_FRACTION * speed.max(initial=0)):
         return False
-    vertices = cell_nodes(fd.FunctionSpace(mesh, "CG", 1))
-    fastest = np.zeros(vertices.max(initial=0) + 1)
+    P1 = fd.FunctionSpace(mesh, "CG", 1)
+    vertices = cell_nodes(P1)
+    fastest = np.zeros(P1.node_set.total_size)  # of the cells around each vertex
     np.fmax.at(fastest, vertices, speed[:, None])
-    return anywhere(mesh.comm, speed[:, None] < REST_FRACTION * fastest[vertices])
+    if uniform_value(weak_form.data.kappa) is None:
+        return anywhere(mesh.comm, speed[:, None] < REST_FRACTION * fastest[vertices])
+    for marker in weak_form.boundaries.everywhere:
+        fastest[P1.boundary_nodes(marker)] = 0
+    round_off = np.finfo(float).eps * max(mesh.comm.allgather(np.nanmax(speed, initial=0)))
+    return anywhere(mesh.comm, fastest[vertices[speed == 0]] > round_off)
 
 
 def _is_on(mesh: fd.MeshGeometry, function: fd.Function) -> bool:

@@ -27,6 +27,7 @@ from firedrake_nitsche_vms import (
     VelocityWarning,
     layered_mesh,
 )
+from firedrake_nitsche_vms._forms.solids import may_have_solid
 
 THOROUGH = "NITSCHE_VMS_THOROUGH" in os.environ
 KAPPA = 1e-9
@@ -153,6 +154,23 @@ def test_resolved_wall_does_not_hide_another_of_the_same_condition():
     problem = NitscheVMSProblem(V, (y * (1 - y), 0), kappa, robin={INLET: (0, 0)}, neumann=heating)
     with pytest.warns(ResolutionWarning, match="marker 3 are too thick"):
         problem.solve()
+
+
+@pytest.mark.parametrize("quadrilateral", [False, True])
+def test_corner_cell_and_tail_of_a_jet_are_no_solid(quadrilateral):
+    mesh = fd.UnitSquareMesh(16, 16, quadrilateral=quadrilateral)
+    V, (_, y) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+
+    def has_solid(a):
+        return may_have_solid(NitscheVMSProblem(V, a, 0.1, dirichlet={1: 0})._weak_form)
+
+    without_slip = fd.Function(mesh.coordinates.function_space())
+    without_slip.dat.data[:] = 1
+    without_slip.dat.data[V.boundary_nodes("on_boundary")] = 0
+    assert not has_solid(without_slip)
+    for width in (0.05, 0.015):
+        assert not has_solid((fd.exp(-(((y - 0.5) / width) ** 2)), 0))
+    assert has_solid((fd.max_value(y - 1 / 16, 0), 0))
 
 
 def test_slow_wall_reaction_that_hardly_depletes_the_fluid_is_silent():
