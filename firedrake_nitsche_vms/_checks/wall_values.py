@@ -41,7 +41,9 @@ from .profile import Profile
 #: Differences below this fraction of |u| may be the error of the solver.
 SOLVER_NOISE = 1e-6
 #: A slow wall reaction hardly changes a concentration, and nobody needs that change accurately. So
-#: an error is compared with at least this fraction of the concentration.
+#: an error is compared with at least this fraction of the concentration. A wall counts as such a
+#: reaction if its flux vanishes with u. One with an ambient value does not, as the zero of a
+#: temperature is arbitrary.
 LEAST_DEPLETION = 0.1
 #: The relative error of what the flow carries off along a membrane, over `Profile.coarseness`.
 PROFILE_ERROR = 1.5
@@ -69,7 +71,8 @@ def boundary_wall(weak_form: WeakForm, u: fd.Function, cells: CellMeans, piece: 
     flux = conducted_density(weak_form, shared, u)
     depends_on_u = u in set(extract_coefficients(flux))
     slope = expand_derivatives(ufl.diff(flux, u)) if depends_on_u else Zero()
-    integrand = weight * _integrand(weak_form, shared, u, cells, flux, slope)
+    flux_at_zero = ufl.replace(flux, {u: fd.Function(weak_form.V)})
+    integrand = weight * _integrand(weak_form, shared, u, cells, flux, slope, flux_at_zero)
     return Wall(VectorAssembler(on_wall(weak_form, integrand, shared)), piece)
 
 
@@ -82,7 +85,7 @@ def interface_wall(
     """
     (piece,) = weak_form.boundaries.pieces_in((side.interface.marker,))
     planar = replace(weak_form, measures=replace(weak_form.measures, axisymmetric=False))
-    integrand = _integrand(weak_form, piece, u, cells, side.flux, 0)
+    integrand = _integrand(weak_form, piece, u, cells, side.flux)
     return Wall(VectorAssembler(planar.on_interface(integrand, side, u)), piece)
 
 
@@ -92,17 +95,27 @@ def solid_wall(weak_form: WeakForm, u: fd.Function, cells: CellMeans) -> Wall:
     inward = inside_cell(terms.conormal_derivative(u, weak_form.data, weak_form.n), V.mesh())
 
     def extras(fluid: str, solid: str) -> list[Expr]:
-        return [inward(solid), inward(solid) + inward(fluid), 0, u(fluid), trace_constant(V)(fluid)]
+        flux, mismatch = inward(solid), inward(solid) + inward(fluid)
+        return [flux, mismatch, 0, 0, u(fluid), trace_constant(V)(fluid)]
 
     return Wall(VectorAssembler(on_solid(weak_form, cells, extras)), None)
 
 
 def _integrand(
-    weak_form: WeakForm, piece: Piece, u: fd.Function, cells: CellMeans, flux: Expr, slope: Expr
+    weak_form: WeakForm,
+    piece: Piece,
+    u: fd.Function,
+    cells: CellMeans,
+    flux: Expr,
+    slope: Expr = 0,
+    flux_at_zero: Expr = 0,
 ) -> Expr:
-    """Return the integrand for the outward diffusive `flux`, whose derivative in u is `slope`."""
+    """Return the integrand for the outward diffusive `flux`, whose derivative in u is `slope`.
+
+    `flux_at_zero` is what the flux would be for u = 0.
+    """
     mismatch = flux + terms.conormal_derivative(u, weak_form.data, weak_form.n)
-    extras = [flux, mismatch, slope, u, trace_constant(weak_form.V)]
+    extras = [flux, mismatch, slope, flux_at_zero, u, trace_constant(weak_form.V)]
     return by_vertex(weak_form, extras + near_wall_integrands(weak_form, piece, cells))
 
 
@@ -115,7 +128,7 @@ def relative_error(wall: Wall, u: fd.Function, profile: Profile) -> float:
     """
     mesh = u.function_space().mesh()
     area, averages = vertex_averages(wall.assembler.assemble())
-    flux, mismatch, slope, value, trace, *means = averages
+    flux, mismatch, slope, flux_at_zero, value, trace, *means = averages
     weights = area * abs(flux)
     total, squares = summed(u.comm, np.array([weights.sum(), weights @ abs(flux)]))
     if not squares > 0:
@@ -131,8 +144,9 @@ def relative_error(wall: Wall, u: fd.Function, profile: Profile) -> float:
 
     least, greatest = value_range(u.comm, u.dat.data_ro)
     scale = np.maximum(greatest - least, SOLVER_NOISE * abs(value))
-    # flux / slope is the distance of u from the value at which the flux would stop.
-    concentration = np.where(slope > 0, np.minimum(abs(value), abs(flux / slope)), 0)
+    is_reaction = (slope > 0) & (abs(flux_at_zero) <= SOLVER_NOISE * abs(flux))
+    # flux / slope is u for a reaction of first order, and less for a higher order.
+    concentration = np.where(is_reaction, np.minimum(abs(value), abs(flux / slope)), 0)
     scale = np.maximum(scale, LEAST_DEPLETION * concentration)
     return float(summed(u.comm, weights @ np.where(flow.kappa > 0, errors / scale, 0)) / total)
 

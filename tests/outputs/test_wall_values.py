@@ -180,6 +180,16 @@ def test_slow_wall_reaction_that_hardly_depletes_the_fluid_is_silent():
     assert problem.solve().dat.data_ro == pytest.approx(1, abs=HEATED)
 
 
+@pytest.mark.parametrize("zero", [0, 300])
+def test_warning_does_not_depend_on_the_zero_of_temperature(zero):
+    """The wall of the test above heats the fluid instead, by about a thousandth of a degree."""
+    V = fd.FunctionSpace(gmsh_box(2), "CG", 2)
+    robin = {(INLET, 4): (0, fd.Constant(zero)), FLOOR: (0.1 * KAPPA, fd.Constant(zero + 10))}
+    problem = NitscheVMSProblem(V, (fd.SpatialCoordinate(V.mesh())[1], 0), KAPPA, robin=robin)
+    with pytest.warns(ResolutionWarning, match="marker 3 are too thick"):
+        problem.solve()
+
+
 def test_warns_once_at_the_users_line_and_records_nothing_more(tape):
     problem, _ = heated_floor()
     with pytest.warns(ResolutionWarning, match=r"value of phi.*layered_mesh\(mesh, 3, ") as caught:
