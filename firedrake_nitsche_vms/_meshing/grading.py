@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 #: A level's distance from the wall, divided by that of the level before. With the coarser grading
 #: 2.5, the fluxes of linear elements are wrong by 2%.
 DEFAULT_GROWTH = 1 / 0.55
@@ -28,6 +30,13 @@ class LayerThickness(float):
 
     def __truediv__(self, divisor: Any) -> Any:
         return self._with_growth(super().__truediv__(divisor))
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        """Keep the growth if a NumPy number is the left factor, which bypasses `__rmul__`."""
+        plain = [float(x) if isinstance(x, LayerThickness) else x for x in inputs]
+        result = getattr(ufunc, method)(*plain, **kwargs)
+        is_multiple = ufunc is np.multiply and isinstance(result, np.floating)
+        return self._with_growth(result) if is_multiple else result
 
     def _with_growth(self, result: Any) -> Any:
         return result if result is NotImplemented else LayerThickness(result, self.growth)

@@ -49,6 +49,9 @@ def test_a_multiple_of_the_thickness_keeps_its_growth():
     assert cells > layered_mesh(mesh, FLOOR, float(thickness) / 2).num_cells()
     for half in (thickness / 2, 0.5 * thickness, pickle.loads(pickle.dumps(thickness * 0.5))):
         assert layered_mesh(mesh, FLOOR, half).num_cells() == cells
+    for factor in (np.float64(2), np.int64(2)):
+        assert (factor * thickness).growth == (thickness * factor).growth == thickness.growth
+    assert list(np.array([1, 2]) * thickness) == [thickness, 2 * thickness]
 
 
 def test_thickness_at_interior_facets_is_that_of_the_side_with_flow():
