@@ -14,7 +14,7 @@ from ufl.algorithms import extract_coefficients
 from .._backend.real_space import is_real
 from .._boundary.conditions import Piece
 from .._common.notices import ResolutionWarning, warn
-from .._common.solved import was_solved_for
+from .._common.solved import is_steady_solution, was_solved_for
 from .._forms.measures import total
 from .._forms.wall_flow import wall_measures
 from .._forms.weak_form import WeakForm
@@ -24,15 +24,17 @@ from .._forms.weak_form import WeakForm
 MAX_KAPPA_RATIO = 2
 
 
-def layers_advice(mesh: fd.MeshGeometry, marker: str) -> str:
-    """Return the sentences that say how to get thin cells at `marker`."""
+def layers_advice(mesh: fd.MeshGeometry, marker: str, u: object) -> str:
+    """Return the sentences that say how to get thin cells at `marker`, for the solution `u`."""
     if mesh.ufl_cell().is_simplex and not mesh.extruded:
         advice = (
             f"Solve on layered_mesh(mesh, {marker}, problem.layer_thickness({marker})), with "
-            "smooth=True if the wall is round. Grade a periodic mesh by hand."
+            "smooth=True if the wall is round."
         )
     else:
         advice = f"Grade the mesh towards it, down to problem.layer_thickness({marker})."
+    if is_steady_solution(u):
+        return advice
     return f"{advice} After a sudden start the layer is as thin as √(κ t)."
 
 

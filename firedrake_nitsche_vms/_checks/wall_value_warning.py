@@ -113,14 +113,14 @@ class WallValueCheck:
             return (
                 "The cells where the flow passes a solid are too thick for its layer, so the value "
                 f"of {field} in the solid may be far off. Give the facets between the fluid and "
-                f"the solid a marker m. {layers_advice(weak_form.V.mesh(), 'm')}"
+                f"the solid a marker m. {layers_advice(weak_form.V.mesh(), 'm', self._u)}"
             )
         markers = ("on_boundary",) if "on_boundary" in walls else tuple(walls)
         name = repr(markers[0] if len(markers) == 1 else markers)
         if lacks_sublayer(weak_form, [w.piece for w in walls.values() if w.piece], self._u):
             advice = missing_sublayer_message(name)
         else:
-            advice = layers_advice(weak_form.V.mesh(), name)
+            advice = layers_advice(weak_form.V.mesh(), name, self._u)
         return (
             f"The cells at marker {name} are too thick for its layer, so the value of {field} on "
             f"that wall may be far off. {advice}"

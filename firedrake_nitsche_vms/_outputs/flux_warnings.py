@@ -97,8 +97,8 @@ class FluxWarnings:
             has_reaction = not isinstance(weak_form.data.reaction, Zero)
             fitting_helps = has_reaction and weak_form.model != "fitted"
             advice = (
-                f"{layers_advice(weak_form.V.mesh(), name)} Where two Dirichlet values meet, the "
-                "flux is infinite: give an inlet as robin={m: (0, value)}."
+                f"{layers_advice(weak_form.V.mesh(), name, u)} Where two Dirichlet values meet, "
+                "the flux is infinite: give an inlet as robin={m: (0, value)}."
             ) + (' For the layer of a reaction, model="fitted" is enough.' if fitting_helps else "")
         return (
             f"The cells at marker {name} are too thick for its layer, so the flux may be far off: "

@@ -195,6 +195,7 @@ def test_warns_once_at_the_users_line_and_records_nothing_more(tape):
     with pytest.warns(ResolutionWarning, match=r"value of phi.*layered_mesh\(mesh, 3, ") as caught:
         problem.solve()
     assert [warning.filename for warning in caught] == [__file__]
+    assert "sudden start" not in str(caught[0].message)
     blocks = len(tape.get_blocks())
     problem.solve()  # which skips the check
     assert len(tape.get_blocks()) == 2 * blocks
@@ -203,7 +204,7 @@ def test_warns_once_at_the_users_line_and_records_nothing_more(tape):
 @pytest.mark.skipif(not THOROUGH, reason="compiles a time step")
 def test_run_in_time_warns_once():
     problem, u = heated_floor()
-    with pytest.warns(ResolutionWarning, match="marker 3 are too thick") as caught:
+    with pytest.warns(ResolutionWarning, match="marker 3 are too thick.*sudden start") as caught:
         list(problem.evolve(u, fd.Constant(0), 100, end=300))
     assert len(caught) == 1
 
