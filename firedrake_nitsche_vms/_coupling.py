@@ -11,7 +11,7 @@ What one unknown loses, another must gain. So a system makes these changes:
 
 The `kinetics` are normally *lumped*: their quadrature points are the nodes of the element. This
 module warns if the same reaction seems to be lumped in one equation and not in another, and
-if Dirichlet data draw on a wall.
+if a bulk's Dirichlet data depend on an unknown of its wall, which does not conserve their total.
 """
 
 from collections.abc import Mapping, Sequence, Set
@@ -50,7 +50,7 @@ def coupled(
     measures = _common_measures(discretisations)
     measures |= _wall_measures(measures)
     _warn_if_reaction_quadrature_differs(discretisations, measures)
-    _warn_if_dirichlet_data_draw_on_a_wall(discretisations)
+    _warn_if_dirichlet_data_use_a_wall_unknown(discretisations)
     return {
         u: discretisation.in_system(measures[u], sides[u], _reactants(u, discretisations), numbers)
         for u, discretisation in discretisations.items()
@@ -180,16 +180,17 @@ def _warn_if_reaction_quadrature_differs(
             return
 
 
-def _warn_if_dirichlet_data_draw_on_a_wall(discretisations: Discretisations) -> None:
+def _warn_if_dirichlet_data_use_a_wall_unknown(discretisations: Discretisations) -> None:
     """Warn if a bulk's Dirichlet data depend on an unknown of its wall.
 
-    No expression gives the flux that such data draw, so the wall's equation cannot lose it.
+    Such data cause a flux into the bulk. No expression gives that flux, so the wall's equation
+    cannot lose it.
     """
     for u, s in permutations(discretisations, 2):
         if not is_wall_of(discretisations[s].V.mesh(), discretisations[u].V.mesh()):
             continue
         for condition in discretisations[u].weak_form.boundaries.dirichlet:
-            if s in set(inputs(condition.value)) and not _is_another_quantity(
+            if s in set(inputs(condition.value)) and not _exchanges_only_with_others(
                 s, u, discretisations
             ):
                 warn(
@@ -201,7 +202,9 @@ def _warn_if_dirichlet_data_draw_on_a_wall(discretisations: Discretisations) -> 
                 )
 
 
-def _is_another_quantity(s: fd.Function, u: fd.Function, discretisations: Discretisations) -> bool:
+def _exchanges_only_with_others(
+    s: fd.Function, u: fd.Function, discretisations: Discretisations
+) -> bool:
     """Return whether the wall's unknown `s` is in a balance with another field, and not with `u`.
 
     An example is the temperature of a wall, which sets the solubility of `u` there.

@@ -27,8 +27,8 @@ MAX_CHANGE = 0.01
 class Projection:
     """One projection of `velocity`, with the values that its possible unknowns had then."""
 
-    def __init__(self, result: fd.Function, velocity: Expr, is_repeatable: bool) -> None:
-        self._velocity, self.is_repeatable = velocity, is_repeatable
+    def __init__(self, result: fd.Function, velocity: Expr, has_projector: bool) -> None:
+        self._velocity, self.has_projector = velocity, has_projector
         self._copies = copies_of(_possible_unknowns(velocity))
         self._fingerprint = _fingerprint(result)
 
@@ -40,8 +40,11 @@ class Projection:
             if u in unknowns and anywhere(u.comm, differ(u, copy))
         ]
 
-    def is_still_in(self, result: fd.Function) -> bool:
-        """Return False if the user has given `result` other values, and so looks after it."""
+    def is_unchanged_in(self, result: fd.Function) -> bool:
+        """Return whether `result` still holds this projection.
+
+        If it does not, the user updates it by other means, and needs no warning.
+        """
         return not anywhere(result.comm, _fingerprint(result) != self._fingerprint)
 
     def relative_change(self) -> float:
@@ -61,13 +64,13 @@ class Projection:
 _PROJECTIONS: WeakKeyDictionary[fd.Function, Projection] = WeakKeyDictionary()
 
 
-def note_projection(result: fd.Function, velocity: Expr, is_repeatable: bool) -> None:
+def note_projection(result: fd.Function, velocity: Expr, has_projector: bool) -> None:
     """Note that `result` has just been made from `velocity`, if that may depend on an unknown.
 
-    `is_repeatable` says that the user has a projector with which to update `result`.
+    `has_projector` says that the user has a SolenoidalProjector with which to update `result`.
     """
     if _possible_unknowns(velocity):
-        _PROJECTIONS[result] = Projection(result, velocity, is_repeatable)
+        _PROJECTIONS[result] = Projection(result, velocity, has_projector)
 
 
 class FrozenFlowCheck:
@@ -89,14 +92,17 @@ class FrozenFlowCheck:
     def check_at_the_end(self, unknowns: frozenset[fd.Function]) -> None:
         """When all is solved, warn of a flow that the user has no projector to update."""
         for flow in self._flows:
-            if not _PROJECTIONS[flow].is_repeatable:
+            if not _PROJECTIONS[flow].has_projector:
                 self._warn_if_out_of_date(flow, unknowns)
 
     def _warn_if_out_of_date(self, flow: fd.Function, unknowns: Set[fd.Function]) -> None:
         projection = _PROJECTIONS[flow]
         if self._once.has_warned() or not (changed := projection.changed_among(unknowns)):
             return
-        if projection.is_still_in(flow) and (change := projection.relative_change()) > MAX_CHANGE:
+        if (
+            projection.is_unchanged_in(flow)
+            and (change := projection.relative_change()) > MAX_CHANGE
+        ):
             names = " and ".join(u.name() for u in changed)
             self._once.warn(
                 f"The velocity a was projected by solenoidal, and does not follow {names}: the "

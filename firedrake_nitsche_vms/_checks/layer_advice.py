@@ -78,8 +78,10 @@ def lacks_sublayer(weak_form: WeakForm, pieces: list[Piece], u: object = None) -
     cells = fd.FunctionSpace(mesh, "DG", 0)
     kappa = data.normal_diffusivity(weak_form.n)
     at_centre = ufl.replace(kappa, {f: fd.Function(cells).interpolate(f) for f in stored})
-    vote = ufl.conditional(ufl.And(kappa > 0, at_centre > MAX_KAPPA_RATIO * kappa), 1, -1)
+    is_steep = ufl.And(kappa > 0, at_centre > MAX_KAPPA_RATIO * kappa)
+    # The integral of this sign is positive if κ is steep on more than half of the wall.
+    sign = ufl.conditional(is_steep, 1, -1)
     if weak_form.measures.axisymmetric:
-        vote = ufl.conditional(ufl.SpatialCoordinate(mesh)[0] > 0, vote, 0)
-    form = total(wall_measures(weak_form).boundary(vote, piece.patch) for piece in pieces)
+        sign = ufl.conditional(ufl.SpatialCoordinate(mesh)[0] > 0, sign, 0)
+    form = total(wall_measures(weak_form).boundary(sign, piece.patch) for piece in pieces)
     return not form.empty() and fd.assemble(form) > 0

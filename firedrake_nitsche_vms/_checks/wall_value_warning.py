@@ -19,7 +19,7 @@ from .._common.changes import ChangeTracker
 from .._common.log import logger
 from .._common.notices import ResolutionWarning, WarnOnce
 from .._forms.solids import may_have_solid
-from .._forms.wall_flow import CellMeans, has_flux_data, holds_back, with_kinetics_as_reaction
+from .._forms.wall_flow import CellMeans, has_flux_data, stops_advection, with_kinetics_as_reaction
 from .._forms.weak_form import WeakForm
 from .._inputs.coefficients import other_meshes
 from .layer_advice import lacks_sublayer, layers_advice, missing_sublayer_message
@@ -131,7 +131,7 @@ class WallValueCheck:
         """The parts of the boundary that may have a diffusive flux but no given value."""
         weak_form, found = self._weak_form, []
         for piece in weak_form.boundaries.pieces:
-            if has_flux_data(piece) or holds_back(weak_form, piece):
+            if has_flux_data(piece) or stops_advection(weak_form, piece):
                 for id_, patch in weak_form.boundaries.markers.by_id(piece.patch).items():
                     part = replace(piece, patch=patch)
                     suction = None if has_flux_data(piece) else Suction(weak_form, part)

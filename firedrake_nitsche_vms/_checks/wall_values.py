@@ -3,7 +3,8 @@
 On a wall without Dirichlet data, the boundary condition gives a diffusive flux q. The *mismatch* is
 the part of q that the solution's own gradient does not carry. A thin layer has to carry it instead,
 and that takes a jump in the value of the mismatch divided by the layer's conductance. A
-*conductance* is a flux per unit of value, such as κ divided by a thickness.
+*conductance* is a flux per unit of value, such as κ divided by a thickness. A *resistance* is its
+inverse.
 
 The same holds at an interface, and on the surface of a solid inside the field, where q is the flux
 on the other side. See "The warning of a wrong value" in docs/theory.md.
@@ -45,7 +46,7 @@ SOLVER_NOISE = 1e-6
 #: reaction if its flux vanishes with u. One with an ambient value does not, as the zero of a
 #: temperature is arbitrary.
 LEAST_DEPLETION = 0.1
-#: The relative error of what the flow carries off along a membrane, over `Profile.coarseness`.
+#: This times `Profile.coarseness` is the relative error of what the flow carries along a membrane.
 PROFILE_ERROR = 1.5
 
 
@@ -81,7 +82,8 @@ def interface_wall(
 ) -> Wall:
     """Return the wall for one side of an interface.
 
-    The conductance of the other material is not known, and the safe guess for it is zero.
+    The conductance of the other material is not known. It is left out, since any conductance
+    would make the estimated error smaller.
     """
     (piece,) = weak_form.boundaries.pieces_in((side.interface.marker,))
     planar = replace(weak_form, measures=replace(weak_form.measures, axisymmetric=False))
@@ -94,11 +96,11 @@ def solid_wall(weak_form: WeakForm, u: fd.Function, cells: CellMeans) -> Wall:
     V = weak_form.V
     inward = inside_cell(terms.conormal_derivative(u, weak_form.data, weak_form.n), V.mesh())
 
-    def extras(fluid: str, solid: str) -> list[Expr]:
+    def first_columns(fluid: str, solid: str) -> list[Expr]:
         flux, mismatch = inward(solid), inward(solid) + inward(fluid)
         return [flux, mismatch, 0, 0, u(fluid), trace_constant(V)(fluid)]
 
-    return Wall(VectorAssembler(on_solid(weak_form, cells, extras)), None)
+    return Wall(VectorAssembler(on_solid(weak_form, cells, first_columns)), None)
 
 
 def _integrand(
@@ -115,8 +117,8 @@ def _integrand(
     `flux_at_zero` is what the flux would be for u = 0.
     """
     mismatch = flux + terms.conormal_derivative(u, weak_form.data, weak_form.n)
-    extras = [flux, mismatch, slope, flux_at_zero, u, trace_constant(weak_form.V)]
-    return by_vertex(weak_form, extras + near_wall_integrands(weak_form, piece, cells))
+    first_columns = [flux, mismatch, slope, flux_at_zero, u, trace_constant(weak_form.V)]
+    return by_vertex(weak_form, first_columns + near_wall_integrands(weak_form, piece, cells))
 
 
 @np.errstate(all="ignore")  # where κ is zero
@@ -128,19 +130,22 @@ def relative_error(wall: Wall, u: fd.Function, profile: Profile) -> float:
     """
     mesh = u.function_space().mesh()
     area, averages = vertex_averages(wall.assembler.assemble())
-    flux, mismatch, slope, flux_at_zero, value, trace, *means = averages
+    flux, mismatch, slope, flux_at_zero, value, trace_constants, *means = averages
     weights = area * abs(flux)
-    total, squares = summed(u.comm, np.array([weights.sum(), weights @ abs(flux)]))
-    if not squares > 0:
+    total_flux, total_squared_flux = summed(u.comm, np.array([weights.sum(), weights @ abs(flux)]))
+    if not total_squared_flux > 0:
         return 0.0
-    # A layer grows only along the part of the wall that has a flux.
-    active_area, d = total**2 / squares, mesh.topological_dimension
+    # A layer grows only along the part of the wall that has a flux. Its area is (∫|q|)² / ∫q².
+    active_area, d = total_flux**2 / total_squared_flux, mesh.topological_dimension
     length = min(active_area ** (1 / (d - 1)) if d > 1 else np.inf, longest_extent(mesh))
-    flow = NearWallFlow(*means).with_shear_of_cells()
-    per_mismatch, per_flux = _missed_resistances(flow, slope, trace, length)
-    errors = abs(mismatch) * per_mismatch
-    if anywhere(u.comm, per_flux > 0):
-        errors = np.maximum(errors, PROFILE_ERROR * profile.coarseness() * abs(flux) * per_flux)
+    flow = NearWallFlow(*means).with_shear_from_cell_speed()
+    layer_resistance, membrane_resistance = _unresolved_resistances(
+        flow, slope, trace_constants, length
+    )
+    errors = abs(mismatch) * layer_resistance
+    if anywhere(u.comm, membrane_resistance > 0):
+        flux_error = PROFILE_ERROR * profile.coarseness() * abs(flux)
+        errors = np.maximum(errors, flux_error * membrane_resistance)
 
     least, greatest = value_range(u.comm, u.dat.data_ro)
     scale = np.maximum(greatest - least, SOLVER_NOISE * abs(value))
@@ -148,15 +153,18 @@ def relative_error(wall: Wall, u: fd.Function, profile: Profile) -> float:
     # flux / slope is u for a reaction of first order, and less for a higher order.
     concentration = np.where(is_reaction, np.minimum(abs(value), abs(flux / slope)), 0)
     scale = np.maximum(scale, LEAST_DEPLETION * concentration)
-    return float(summed(u.comm, weights @ np.where(flow.kappa > 0, errors / scale, 0)) / total)
+    relative_errors = np.where(flow.kappa > 0, errors / scale, 0)
+    return float(summed(u.comm, weights @ relative_errors) / total_flux)
 
 
-def _missed_resistances(
-    flow: NearWallFlow, slope: np.ndarray, trace: np.ndarray, length: float
+def _unresolved_resistances(
+    flow: NearWallFlow, slope: np.ndarray, trace_constants: np.ndarray, length: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the errors in the value per unit of mismatch, and per unit of a membrane's flux.
+    """Return two resistances that the cells miss, which turn a flux into an error in the value.
 
-    The second is for a profile that is not resolved at all. It is zero on other walls.
+    The first is that of the layer inside the first cell, and multiplies the mismatch. The second
+    is that of a membrane's profile if it is not resolved at all, and multiplies the flux. It is
+    zero on other walls. κ times a trace constant is the conductance that a cell itself can give.
     """
     # An eddy diffusivity grows as the cube of the distance. Its rate is where it has doubled κ.
     eddy_rate = np.cbrt(flow.eddy_ratio()) / flow.depth
@@ -168,12 +176,16 @@ def _missed_resistances(
         return ((flow.slip + flow.shear * depth) / length + flow.reaction) * depth
 
     suction = np.maximum(flow.outflow, 0)
-    at_wall = np.maximum(suction + slope, 0)
-    of_layer = removal(thickness) + flow.kappa * np.maximum(eddy_rate, 1 / length)
-    of_cell = removal(flow.depth) + flow.kappa * flow.eddy_ratio() / flow.depth
-    in_first_cell = of_cell / (at_wall + of_cell + flow.kappa * trace)
-    # A membrane sends back more of what the suction brings than the layer removes. Its value then
-    # depends on what the flow along it carries off, most of which lies beyond the first cell.
-    sent_back = np.clip(-slope - of_layer, 0, suction) / (suction + of_layer)
-    carried_off = removal(thickness) / (suction + of_layer)
-    return in_first_cell / (at_wall + of_layer), sent_back * carried_off / (at_wall + of_layer)
+    wall_conductance = np.maximum(suction + slope, 0)
+    layer_conductance = removal(thickness) + flow.kappa * np.maximum(eddy_rate, 1 / length)
+    cell_conductance = removal(flow.depth) + flow.kappa * flow.eddy_ratio() / flow.depth
+    in_parallel = wall_conductance + cell_conductance + flow.kappa * trace_constants
+    # This is near 1 if the layer is far thinner than the cell, and near 0 if it is resolved.
+    missed_fraction = cell_conductance / in_parallel
+    # A membrane rejects more of what the suction brings than the layer removes. Its value then
+    # depends on what the flow along it sweeps away, most of which lies beyond the first cell.
+    rejected = np.clip(-slope - layer_conductance, 0, suction)
+    rejected_fraction = rejected / (suction + layer_conductance)
+    swept_fraction = removal(thickness) / (suction + layer_conductance)
+    conductance = wall_conductance + layer_conductance
+    return missed_fraction / conductance, rejected_fraction * swept_fraction / conductance

@@ -35,8 +35,11 @@ def diffusive_density(weak_form: WeakForm, piece: Piece, phi: Expr) -> Expr:
 def conducted_density(weak_form: WeakForm, piece: Piece, phi: Expr) -> Expr:
     """Return what −κ ∂ₙφ equals on `piece` if the mesh resolves the solution.
 
-    That is `diffusive_density`, except on a wall in conservative form. There the condition gives
-    the whole flux, and diffusion has to carry back the rest of what the flow brings.
+    The checks of resolution compare this with the solution's gradient, whereas `diffusive_density`
+    is the flux that enters the balance and is reported to the user.
+
+    The two differ only on a wall in conservative form. There the condition gives the whole flux,
+    and diffusion has to carry back the rest of what the flow brings.
     """
     flux = diffusive_density(weak_form, piece, phi)
     if weak_form.conservative and piece.wall and not piece.dirichlet and weak_form.data.has_flow:

@@ -27,7 +27,8 @@ from .weak_form import WeakForm
 REST_FRACTION = 1e-3
 #: Data are evaluated this fraction of the way from a facet to the centroid of its cell.
 INSET = 1e-4
-#: What the integrands for a wall take in place of a part of the boundary.
+#: `near_wall_integrands` needs a `Piece`, but a solid's surface is no part of the boundary. This
+#: stand-in says that it is a wall without data.
 SURFACE = Piece({}, Condition("unlisted", "", ()), wall=True)
 
 
@@ -75,9 +76,10 @@ def _is_on(mesh: fd.MeshGeometry, function: fd.Function) -> bool:
 def _sample(function: fd.Function) -> np.ndarray:
     """Return a typical value in each cell, with the cells along the last axis.
 
-    It is a mean of the cell's coefficients, with unequal weights so that it does not vanish by
-    symmetry. If the coefficients are not components, as for an H(div) element, it says only where
-    the Function is negligible.
+    The value is a mean over the cell's nodes. Its weights are unequal, so that opposite values at
+    two nodes do not cancel and make a moving cell seem at rest. The nodes of an H(div) element
+    hold fluxes and not components. Each component then gets the mean of their magnitudes, which
+    is good only for telling where the Function is negligible.
     """
     rows = []
     for part in function.subfunctions:
@@ -106,19 +108,22 @@ def inside_cell(expression: Expr, mesh: fd.MeshGeometry) -> Expr:
 
 
 def on_solid(
-    weak_form: WeakForm, cells: CellMeans, extras: Callable[[str, str], list[Expr]], ids: tuple = ()
+    weak_form: WeakForm,
+    cells: CellMeans,
+    first_columns: Callable[[str, str], list[Expr]],
+    ids: tuple = (),
 ) -> Form:
     """Return a form like those of `by_vertex`, for the fluid's side of the surface.
 
-    Its columns are `extras(fluid, solid)`, which gets the two restrictions, and the attributes of
-    `NearWallFlow`. Given the `ids` of interior facets, it covers those instead, from the side with
-    the faster flow.
+    The caller's `first_columns` gets the restrictions, "+" or "-", of the fluid and of the solid.
+    Its integrands come before those for the attributes of `NearWallFlow`. Given the `ids` of
+    interior facets, the form covers those instead, from the side with the faster flow.
     """
     mesh = weak_form.V.mesh()
     flow = inside_cell(ufl.as_vector(near_wall_integrands(weak_form, SURFACE, cells)), mesh)
 
     def seen_from(fluid: str, solid: str) -> Expr:
-        return ufl.as_vector([1, *extras(fluid, solid), *flow(fluid)])
+        return ufl.as_vector([1, *first_columns(fluid, solid), *flow(fluid)])
 
     plus, minus, speed = seen_from("+", "-"), seen_from("-", "+"), cells.speed
     columns = ufl.conditional(speed("+") > speed("-"), plus, minus)

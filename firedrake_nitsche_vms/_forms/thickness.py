@@ -17,9 +17,9 @@ from .wall_flow import (
     NearWallFlow,
     by_vertex,
     has_flux_data,
-    holds_back,
     near_wall_integrands,
     on_wall,
+    stops_advection,
     vertex_averages,
     with_kinetics_as_reaction,
 )
@@ -52,49 +52,51 @@ def thickness_on(
 ) -> LayerThickness:
     """Return a thickness that resolves every layer on `pieces` and on these interior facets."""
     cells = CellMeans(weak_form)
+    # A wall with a flux but no given value has a *free value*, and only such a wall can be a
+    # membrane. So the forms of the two kinds are summed separately, under that flag.
     forms: dict[bool, list[Form]] = {False: [], True: []}
     for piece in pieces:
         integrand = by_vertex(weak_form, near_wall_integrands(weak_form, piece, cells))
-        is_free = has_flux_data(piece) or holds_back(weak_form, piece)
-        forms[is_free].append(on_wall(weak_form, integrand, piece))
-    walls = [(is_free, total(group)) for is_free, group in forms.items() if group]
+        has_free_value = has_flux_data(piece) or stops_advection(weak_form, piece)
+        forms[has_free_value].append(on_wall(weak_form, integrand, piece))
+    walls = [(has_free_value, total(group)) for has_free_value, group in forms.items() if group]
     if interior_ids:
         walls.append((False, on_solid(weak_form, cells, lambda *_: [], interior_ids)))
     if not walls:
         raise ValueError("The marker contains no facet, so it has no layer.")
     cells.update()
     found = []
-    for is_free, form in walls:
+    for has_free_value, form in walls:
         area, averages = vertex_averages(fd.assemble(form).dat.data_ro)
-        found.append(_thickness_for(weak_form.V, area, NearWallFlow(*averages), is_free))
+        found.append(_thickness_for(weak_form.V, area, NearWallFlow(*averages), has_free_value))
     if not (layers := [thickness for thickness in found if thickness is not None]):
         raise ValueError("kappa is zero on the marker, so no layer forms there, and no flux.")
     return LayerThickness(min(layers), min(thickness.growth for thickness in layers))
 
 
 def _thickness_for(
-    V: fd.FunctionSpace, area: np.ndarray, flow: NearWallFlow, is_free: bool
+    V: fd.FunctionSpace, area: np.ndarray, flow: NearWallFlow, has_free_value: bool
 ) -> LayerThickness | None:
     """Return the thickness for a wall whose vertices have these areas and this flow.
 
     The length along the wall is taken as that of one facet. The estimate is therefore valid near a
-    leading edge, at a stagnation point, and under any eddy that the mesh resolves. `is_free` says
-    that the wall has a diffusive flux but no given value, so that it may be a membrane. The result
-    is None if κ is zero on the whole wall.
+    leading edge, at a stagnation point, and under any eddy that the mesh resolves. A wall that
+    `has_free_value` may be a membrane. The result is None if κ is zero on the whole wall.
     """
     mesh, diffusive = V.mesh(), flow.kappa > 0
     if not anywhere(V.comm, diffusive):
         return None
     area = area[diffusive]
-    flow = NearWallFlow(*(x[diffusive] for x in vars(flow).values())).with_shear_of_cells()
+    flow = NearWallFlow(*(x[diffusive] for x in vars(flow).values())).with_shear_from_cell_speed()
     extent, is_linear = longest_extent(mesh), degree_of(V) == 1
 
     growth, suction = DEFAULT_GROWTH, flow.suction_rate()
     if is_linear and anywhere(V.comm, flow.eddy_ratio() > 1):
         growth = EDDY_GROWTH_LINEAR
     # The wall is a membrane if, on average, suction makes a thinner layer than the flow along it.
-    excess = flow.outflow / flow.kappa - np.maximum(flow.along_rate(extent), 1 / extent)
-    if is_free and V.comm.allreduce(area @ excess) > 0:
+    rate_without_suction = np.maximum(flow.along_rate(extent), 1 / extent)
+    suction_excess = flow.outflow / flow.kappa - rate_without_suction
+    if has_free_value and V.comm.allreduce(area @ suction_excess) > 0:
         growth = MEMBRANE_GROWTH_LINEAR if is_linear else MEMBRANE_GROWTH_HIGHER
         suction = MEMBRANE_REFINEMENT * suction
 

@@ -2,8 +2,9 @@
 
 A layer forms where diffusion balances another mechanism: flow along the wall, flow through it, or a
 reaction. Each balance gives a thickness by the classical scaling arguments. The code works with
-their inverses, called *rates*, which are zero where a mechanism is absent. The largest rate gives
-the thinnest layer.
+their inverses, which are zero where a mechanism is absent. They are called *rates*, as each is the
+rate at which a layer decays with the distance from the wall: its unit is 1 / length, not 1 / time.
+The largest rate gives the thinnest layer.
 """
 
 from collections.abc import Iterable
@@ -69,8 +70,8 @@ class NearWallFlow(WallFlow):
     cell_kappa: np.ndarray
     depth: np.ndarray  # the distance of the cells' centroids from the wall
 
-    def with_shear_of_cells(self) -> "NearWallFlow":
-        """Return the flow with a shear rate that also explains the speed in the cells."""
+    def with_shear_from_cell_speed(self) -> "NearWallFlow":
+        """Return the flow with a shear rate of at least the gain in speed over the `depth`."""
         extra_speed = self.cell_speed - self.slip - self.crossing
         on_wall = np.nan_to_num(self.shear, posinf=0)
         return replace(self, shear=np.fmax(on_wall, extra_speed / self.depth))
@@ -161,7 +162,7 @@ def has_flux_data(piece: Piece) -> bool:
     return not (isinstance(condition.transfer, Zero) and isinstance(condition.supply, Zero))
 
 
-def holds_back(weak_form: WeakForm, piece: Piece) -> bool:
+def stops_advection(weak_form: WeakForm, piece: Piece) -> bool:
     """Return whether `piece` stops what the flow brings, as a wall in conservative form does."""
     return piece.wall and weak_form.conservative and not piece.dirichlet
 
