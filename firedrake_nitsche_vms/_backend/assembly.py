@@ -79,13 +79,23 @@ class FunctionalAssembler(_RepeatedAssembly):
 
 
 class VectorAssembler(_RepeatedAssembly):
-    """For a form with a test function."""
+    """For a form with a test function.
+
+    Assemblers that are given the same dict `outputs` write into one vector for each space.
+    """
+
+    def __init__(self, form: Form, outputs: dict[Any, fd.Cofunction] | None = None) -> None:
+        super().__init__(form)
+        self._outputs = {} if outputs is None else outputs
 
     def assemble(self) -> np.ndarray:
         """Return the entries that this rank owns. The next call overwrites the array."""
         if self._loops is None:
             if self._tensor is None:
-                self._tensor = fd.Cofunction(self._form.arguments()[0].function_space().dual())
+                V = self._form.arguments()[0].function_space()
+                if V not in self._outputs:
+                    self._outputs[V] = fd.Cofunction(V.dual())
+                self._tensor = self._outputs[V]
             self._entries = self._assemble_by_firedrake(self._tensor).dat.data
             self._bind_loops(self._tensor)
             return self._entries

@@ -15,7 +15,7 @@ from pyadjoint import no_annotations
 from ufl.classes import Zero
 
 from .._boundary.conditions import Piece
-from .._common.changes import ChangeTracker
+from .._common.changes import ChangeTracker, inputs
 from .._common.log import logger
 from .._common.notices import ResolutionWarning, WarnOnce
 from .._forms.solids import may_have_solid
@@ -25,7 +25,7 @@ from .._inputs.coefficients import other_meshes
 from .layer_advice import lacks_sublayer, layers_advice, missing_sublayer_message
 from .profile import Profile
 from .suction import Suction
-from .wall_values import Wall, boundary_wall, interface_wall, relative_error, solid_wall
+from .wall_values import Scratch, Wall, boundary_wall, interface_wall, relative_error, solid_wall
 
 #: There is a warning if the estimated error exceeds this fraction of the solution's range.
 MAX_ERROR = 0.035
@@ -39,7 +39,9 @@ class Candidate(NamedTuple):
     group: str  # the same for all ids of the condition
     marker: int | str
     piece: Piece
-    suction: Suction | None  # a wall without data has a diffusive flux only while this is present
+    suction: (
+        Suction | None
+    )  # for a closed wall, which needs the check only if a flow runs against it
 
 
 class WallValueWarnings:
@@ -78,9 +80,9 @@ class WallValueCheck:
         """Warn if a wall's value is wrong. Call it on all ranks, after a solve or a time step."""
         if not self._is_active or self._warnings.is_paused:
             return
-        if self._velocity_changes.changed():
+        if self._search_changes.changed():
             self._find_walls()
-            self._velocity_changes.accept()
+            self._search_changes.accept()
         once = self._warnings.once
         groups = {key: walls for key, walls in self._groups.items() if not once.has_warned(key)}
         if groups and self._data_changes.changed():
@@ -96,14 +98,14 @@ class WallValueCheck:
         return error > MAX_ERROR
 
     def _find_walls(self) -> None:
-        """Add the walls on which the value depends on a layer, for the present velocity."""
+        """Add the walls on which the value depends on a layer, for the present data."""
         weak_form, u, groups = self._weak_form, self._u, self._groups
         for side in weak_form.interface_sides:
             if (key := repr(side.interface.marker)) not in groups:
                 groups[key][side.interface.marker] = interface_wall(weak_form, u, self._cells, side)
         for key, marker, piece, suction in self._candidates:
             if marker not in groups.get(key, ()) and (suction is None or suction.is_present()):
-                groups[key][marker] = boundary_wall(weak_form, u, self._cells, piece)
+                groups[key][marker] = boundary_wall(weak_form, u, self._cells, piece, self._scratch)
         if SOLID not in groups and may_have_solid(weak_form):
             groups[SOLID][SOLID] = solid_wall(weak_form, u, self._cells)
 
@@ -144,8 +146,15 @@ class WallValueCheck:
         return CellMeans(self._weak_form)
 
     @cached_property
-    def _velocity_changes(self) -> ChangeTracker:
-        return ChangeTracker(self._weak_form.V.mesh(), self._weak_form.data.a)
+    def _scratch(self) -> Scratch:
+        return Scratch(self._weak_form.V)
+
+    @cached_property
+    def _search_changes(self) -> ChangeTracker:
+        """What decides which walls need the check. The field's own values do not count."""
+        data = self._weak_form.data
+        fixed = [item for item in inputs(data.kappa) if item is not self._u]
+        return ChangeTracker(self._weak_form.V.mesh(), data.a, *fixed)
 
     @cached_property
     def _data_changes(self) -> ChangeTracker:

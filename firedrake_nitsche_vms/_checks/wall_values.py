@@ -43,8 +43,8 @@ from .profile import Profile
 SOLVER_NOISE = 1e-6
 #: A slow wall reaction hardly changes a concentration, and nobody needs that change accurately. So
 #: an error is compared with at least this fraction of the concentration. A wall counts as such a
-#: reaction if its flux vanishes with u. One with an ambient value does not, as the zero of a
-#: temperature is arbitrary.
+#: reaction if its flux would be under half as large for u = 0. That leaves out the arbitrary zero
+#: of a temperature.
 LEAST_DEPLETION = 0.1
 #: This times `Profile.coarseness` is the relative error of what the flow carries along a membrane.
 PROFILE_ERROR = 1.5
@@ -58,6 +58,14 @@ class Wall:
     piece: Piece | None  # None for the surface of a solid
 
 
+class Scratch:
+    """The vectors that all walls of a field share, as each is as large as the mesh."""
+
+    def __init__(self, V: fd.FunctionSpace) -> None:
+        self.zero = fd.Function(V)
+        self.outputs: dict[fd.FunctionSpace, fd.Cofunction] = {}
+
+
 def with_shared_kernel(weak_form: WeakForm, piece: Piece) -> tuple[Piece, Expr]:
     """Return a piece whose kernel other ids can use too, and a weight that selects `piece`."""
     if len(piece.patch) > 1 or not is_sum_of_ids(piece.patch):
@@ -66,15 +74,17 @@ def with_shared_kernel(weak_form: WeakForm, piece: Piece) -> tuple[Piece, Expr]:
     return shared
 
 
-def boundary_wall(weak_form: WeakForm, u: fd.Function, cells: CellMeans, piece: Piece) -> Wall:
+def boundary_wall(
+    weak_form: WeakForm, u: fd.Function, cells: CellMeans, piece: Piece, scratch: Scratch
+) -> Wall:
     """Return the wall for a part of the boundary without Dirichlet data."""
     shared, weight = with_shared_kernel(weak_form, piece)
     flux = conducted_density(weak_form, shared, u)
     depends_on_u = u in set(extract_coefficients(flux))
     slope = expand_derivatives(ufl.diff(flux, u)) if depends_on_u else Zero()
-    flux_at_zero = ufl.replace(flux, {u: fd.Function(weak_form.V)})
+    flux_at_zero = ufl.replace(flux, {u: scratch.zero})
     integrand = weight * _integrand(weak_form, shared, u, cells, flux, slope, flux_at_zero)
-    return Wall(VectorAssembler(on_wall(weak_form, integrand, shared)), piece)
+    return Wall(VectorAssembler(on_wall(weak_form, integrand, shared), scratch.outputs), piece)
 
 
 def interface_wall(
@@ -149,7 +159,7 @@ def relative_error(wall: Wall, u: fd.Function, profile: Profile) -> float:
 
     least, greatest = value_range(u.comm, u.dat.data_ro)
     scale = np.maximum(greatest - least, SOLVER_NOISE * abs(value))
-    is_reaction = (slope > 0) & (abs(flux_at_zero) <= SOLVER_NOISE * abs(flux))
+    is_reaction = (slope > 0) & (abs(flux_at_zero) <= abs(flux) / 2)
     # flux / slope is u for a reaction of first order, and less for a higher order.
     concentration = np.where(is_reaction, np.minimum(abs(value), abs(flux / slope)), 0)
     scale = np.maximum(scale, LEAST_DEPLETION * concentration)

@@ -125,11 +125,14 @@ def test_closed_wall_is_checked_if_the_velocity_cannot_be_sampled(monkeypatch):
     monkeypatch.setattr("firedrake_nitsche_vms._checks.sampling.MAX_FACETS", 0)
     V, suction = fd.FunctionSpace(gmsh_box(2), "CG", 2), fd.Constant(1e-16)
     a, feed = (fd.SpatialCoordinate(V.mesh())[1], -suction), {(INLET, 4): (0, 1)}
-    problem = NitscheVMSProblem(V, a, KAPPA, robin=feed, walls=FLOOR, outlets=2, conservative=True)
+    kappa = fd.Constant(float(KAPPA))
+    problem = NitscheVMSProblem(V, a, kappa, robin=feed, walls=FLOOR, outlets=2, conservative=True)
     with monkeypatch.context() as patch:
         patch.setattr("firedrake_nitsche_vms._checks.wall_value_warning.CellMeans", None)
         problem.solve()
-    suction.assign(1e-5)
+        suction.assign(1e-5), kappa.assign(1)  # nor is one that diffusion outweighs
+        problem.solve()
+    kappa.assign(float(KAPPA))
     with pytest.warns(ResolutionWarning, match="marker 3 are too thick"):
         problem.solve()
 
