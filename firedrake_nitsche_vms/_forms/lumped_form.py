@@ -27,10 +27,10 @@ from .._inputs.roots import quotient
 from .lumping import has_nodal_values, mass_correction
 from .measures import total
 from .parameters import kinetics_weight
-from .reactions import Reactions
+from .reactions import Reactions, slopes_of
 from .weak_form import TimeDerivatives, WeakForm
 
-#: It stands for an infinite ratio of capacities, whose fourth power must not overflow.
+#: This replaces an infinite ratio of capacities. It is small enough not to overflow in Θ.
 HUGE_RATIO = 1e20
 
 
@@ -96,27 +96,27 @@ class LumpedWeakForm(WeakForm):
         """Return this species' entry of Θ r."""
         if u is None or rates.by_unknown is None or not self.reactants:
             return kinetics_weight(factor * self.total_damkohler(u)) * imbalance
-        # A mobile species crosses a cell in its τ times its capacity. An immobile one reacts for
-        # the crossing time of this species, which gives it a τ too.
-        taus, imbalances = {}, {}
+        taus, imbalances, instantaneous = {}, {}, []
         for v, form in self.reactants.items():
+            capacity = ufl.as_ufl(rates.capacities.get(v, 1))
             if form.data.has_flow:
                 taus[v] = factor * form.differentiable_parameters.transit_time
                 sources = factor * form.data.kinetics + _nodal_source(form.data, v)
                 imbalances[v] = rates.by_unknown.get(v, Zero()) - sources
+            elif isinstance(capacity, Zero):
+                instantaneous.append(v)
             else:
-                ratio = _ratio(rates.capacities.get(u, 1), rates.capacities.get(v, 1))
+                # The species u takes its τ times its capacity to cross a cell. An immobile species
+                # has that same time to react, so its τ is that time over its own capacity.
+                ratio = _ratio(ufl.as_ufl(rates.capacities.get(u, 1)), capacity)
                 taus[v] = factor * self.differentiable_parameters.transit_time * ratio
-        kinetics = {v: form.data.kinetics for v, form in self.reactants.items()}
-        reactions = Reactions(self.V.mesh(), kinetics, taus)
-        return reactions.weighted(self.data.kinetics, imbalance, imbalances)
+        kinetics = {v: form.data.kinetics for v, form in (*self.reactants.items(), (u, self))}
+        slopes = slopes_of(kinetics, self.reactants, instantaneous)
+        return Reactions(self.V.mesh(), slopes, taus).weighted(u, imbalance, imbalances)
 
 
 def _ratio(capacity: Expr, other: Expr) -> Expr:
-    """Return the ratio of two capacities, which is huge but finite if the `other` is zero."""
-    capacity, other = ufl.as_ufl(capacity), ufl.as_ufl(other)
-    if isinstance(other, Zero):
-        return ufl.as_ufl(HUGE_RATIO)
+    """Return the ratio of two capacities, which is huge but finite where the `other` is zero."""
     if isinstance(other, RealValue):
         return capacity / other
     return ufl.conditional(ufl.eq(other, 0), HUGE_RATIO, quotient(capacity, other))

@@ -43,8 +43,9 @@ class Storage:
     ) -> None:
         self.is_algebraic = storage is None and is_zero_number(capacity)
         # All unknowns of a reaction must share one rule, even if one of them stores nothing.
-        steady = discretisation.weak_form
-        if not (self.is_algebraic and steady and isinstance(steady.data.kinetics, Zero)):
+        form = discretisation.weak_form
+        may_react = form is None or not isinstance(form.data.kinetics, Zero)
+        if may_react or not self.is_algebraic:
             discretisation = discretisation.in_time
         self.discretisation, self.weak_form, self.u = discretisation, discretisation.weak_form, u
         self.V, self.measures = discretisation.V, discretisation.measures

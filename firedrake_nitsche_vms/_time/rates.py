@@ -83,7 +83,9 @@ class Rates:
             undecided &= length * speeds > tolerances
             if not undecided.any():
                 break
-            euler = [length * rate * has for rate, has in zip(first, has_storage, strict=True)]
+            euler = [
+                length * rate * stores for rate, stores in zip(first, has_storage, strict=True)
+            ]
             is_short_enough = self._sizes(rates_after(euler), first) <= speeds / 2
             if (undecided & is_short_enough).any():
                 scale = min(scale, length)

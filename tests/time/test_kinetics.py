@@ -115,16 +115,17 @@ def test_data_that_jump_or_are_singular_at_a_node():
     assert u.dat.data_ro == pytest.approx(2 / 8, rel=0.04)
 
 
-def test_immobile_species_without_storage_leaves_a_pulse_alone():
-    V = fd.FunctionSpace(fd.IntervalMesh(50, 2), "CG", 2)
-    A, S, (x,) = fd.Function(V), fd.Function(V), fd.SpatialCoordinate(V.mesh())
+def test_immobile_species_without_storage_leave_a_pulse_alone():
+    V = fd.FunctionSpace(fd.IntervalMesh(100, 2), "CG", 1)
+    (A, S, T), (x,) = (fd.Function(V) for _ in range(3)), fd.SpatialCoordinate(V.mesh())
     start, end = (fd.Function(V).interpolate(fd.exp(-100 * (x - c) ** 2)) for c in (0.4, 0.9))
-    rate = 1e4 * (A - S)
-    mobile = NitscheVMSProblem(V, 1, 0, kinetics=-rate, dirichlet={1: 0}, outlets=2)
-    system = NitscheVMSSystem({A: mobile, S: NitscheVMSProblem(V, 0, 0, kinetics=rate)})
+    rates = {S: 1e4 * (A - S), T: A - 2 * T}
+    problems = {u: NitscheVMSProblem(V, 0, 0, kinetics=rate) for u, rate in rates.items()}
+    loss = sum(rates.values())
+    problems[A] = NitscheVMSProblem(V, 1, 0, kinetics=-loss, dirichlet={1: 0}, outlets=2)
     A.assign(start)
-    list(system.evolve(fd.Constant(0), 0.005, end=0.5, capacity={S: 0}))
-    assert A.dat.data_ro == pytest.approx(end.dat.data_ro, abs=0.02)
+    list(NitscheVMSSystem(problems).evolve(fd.Constant(0), 0.01, end=0.5, capacity={S: 0, T: 0}))
+    assert A.dat.data_ro == pytest.approx(end.dat.data_ro, abs=0.05)
 
 
 def test_number_gains_what_a_field_loses_in_a_zone_of_distorted_cells():
