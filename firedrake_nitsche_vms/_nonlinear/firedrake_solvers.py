@@ -40,9 +40,9 @@ SNES_DEFAULTS = {
     "snes_stol": 1e-10,
     "snes_divergence_tolerance": 1e300,
 }
-#: The types of SNES whose line search is by default backtracking. That needs the Jacobian's action
-#: on a Newton step, which other types, such as quasi-Newton, do not have.
-BACKTRACKING_TYPES = ("newtonls", "vinewtonrsls", "vinewtonssls")
+#: The types of SNES that get a backtracking line search. NGMRES diverges without it, and others,
+#: such as quasi-Newton, fail with it.
+BACKTRACKING_TYPES = ("newtonls", "vinewtonrsls", "vinewtonssls", "ngmres")
 
 
 class MixedForm:
