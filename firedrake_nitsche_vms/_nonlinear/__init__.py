@@ -20,6 +20,7 @@ from .elimination import Elimination
 from .equation import Equation, LinearEquation
 from .group import Group
 from .jacobian import Jacobian
+from .layout import UNDERFLOW
 from .options import SolverOptions
 from .simplified_newton import Prediction
 from .solver import Equations, GroupSolver
@@ -27,6 +28,7 @@ from .tape import record_linear, with_frozen_constants
 from .work import Work
 
 __all__ = [
+    "UNDERFLOW",
     "Elimination",
     "Equation",
     "Equations",

@@ -21,6 +21,7 @@ from .._common.parallel import summed
 from .._solvers import SolveInfo
 from .branch import BranchGuard
 from .group import AnyJacobian, Group
+from .layout import UNDERFLOW
 from .poles import Poles
 
 #: The relative error that may be left in a field.
@@ -228,7 +229,7 @@ def nonsingular_step(
 def relative_length(group: Group, step: np.ndarray, sizes: np.ndarray) -> float:
     """Return the greatest change that `step` makes in any field, relative to that field's size."""
     sizes = group.jacobian.scales_of_steps(sizes)
-    return (group.layout.maxima(step) / np.where(sizes > 0, sizes, np.inf)).max()
+    return (group.layout.maxima(step) / np.where(sizes > UNDERFLOW, sizes, np.inf)).max()
 
 
 def residual_norm(group: Group, magnitudes: np.ndarray) -> Norm:
@@ -247,7 +248,7 @@ def residual_norm(group: Group, magnitudes: np.ndarray) -> Norm:
 
 def weighted_norm(group: Group, row_terms: np.ndarray) -> Norm:
     """Return the root mean square in which each row is divided by its entry of `row_terms`."""
-    comm, weights = group.layout.comm, 1 / without_zeros(group, row_terms)
+    comm, weights = group.layout.comm, 1 / np.maximum(without_zeros(group, row_terms), UNDERFLOW)
     rows = summed(comm, row_terms.size)
 
     def norm(residual: np.ndarray) -> np.float64:

@@ -99,9 +99,30 @@ class StepSizeController:
             stepper.restart()
             span = span.part(jump, span.length - jump, last=True)
             scale = stepper.rates.time_scale(span, self._norm.tolerances())
+        self._look_ahead(span, scale)
         self._allowed, self._rejections = min(self._allowed, scale), 0
         self._least = LEAST_STEP * scale
         return span
+
+    def _look_ahead(self, span: TimeSpan, first_trial: float) -> None:
+        """Find the rough size of the fields that have no scale, by a long step that is not kept.
+
+        A field that a front reaches later would otherwise be followed from the first trace of that
+        front, through hundreds of decades.
+        """
+        before, length = self._history.points[0].values, span.length
+
+        def preview(stages: Sequence[Stage]) -> bool:
+            self._norm.preview(before, stages[-1].values)
+            return False
+
+        while self._norm.lacks_a_scale() and length > first_trial:
+            try:
+                self._stepper.take(span.part(0, length), AdaptiveStep(None, preview, 0))
+            except FAILURES:
+                length *= AFTER_FAILURE
+            else:
+                return
 
     def _jump_fraction(self) -> float:
         """Return the fraction of the time scale in which the fields may have to jump, or zero.

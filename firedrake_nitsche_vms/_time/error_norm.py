@@ -7,10 +7,14 @@ import numpy as np
 from mpi4py import MPI
 
 from .._common.parallel import value_range
+from .._nonlinear import UNDERFLOW
 
 #: A field that dies away is followed to its relative tolerance down to this fraction of the
 #: greatest scale that it has had.
 LEAST_SCALE = 1e-3
+#: A field that starts without a scale is followed from this fraction of the scale that one step to
+#: the next output gives it. Below that lies the tail of a front that has not yet arrived.
+FIRST_TRACE = 1e-6
 #: No tolerance is below this fraction of a field's size, where the solvers' own errors begin.
 NOISE = 1e-10
 #: A field counts as negative below this fraction of its greatest value.
@@ -27,6 +31,7 @@ class FieldScale:
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm, self._low, self._high, self._greatest = comm, math.inf, -math.inf, 0.0
         self._tried: list[float] = []  # the scales of the steps since the last accepted one
+        self._floor = 0.0
 
     def of_step(self, before: np.ndarray, after: np.ndarray) -> tuple[float, float]:
         """Return the scale for a step between these values, and the field's greatest magnitude."""
@@ -35,7 +40,18 @@ class FieldScale:
         least, greatest = value_range(self._comm, after)
         size = max(-low, high, -least, greatest)
         self._tried.append(min(size, max(self._high, greatest) - min(self._low, least)))
-        return max(self._tried[-1], LEAST_SCALE * self._greatest_so_far()), size
+        return max(self._tried[-1], LEAST_SCALE * self._greatest_so_far(), self._floor), size
+
+    def is_unknown(self) -> bool:
+        """Return whether the field has been uniform and constant so far, and has no scale."""
+        return not (self._floor or self._high > self._low)
+
+    def preview(self, before: np.ndarray, after: np.ndarray) -> None:
+        """Take a least scale from a rough look ahead, if the field has none yet."""
+        if self.is_unknown():
+            least, greatest = value_range(self._comm, after - before)
+            change = max(-least, greatest)
+            self._floor = FIRST_TRACE * change if math.isfinite(change) else 0.0
 
     def has_died_away(self) -> bool:
         """Return whether the field has fallen below `LEAST_SCALE` of its greatest scale."""
@@ -89,6 +105,16 @@ class ErrorNorm:
         for scale in self._scales:
             scale.accept()
 
+    def lacks_a_scale(self) -> bool:
+        """Return whether some field has no scale yet, and no `atol` in its place."""
+        parts = zip(self._scales, self._atols, strict=True)
+        return any(scale.is_unknown() and not atol for scale, atol in parts)
+
+    def preview(self, before: Sequence[np.ndarray], after: Sequence[np.ndarray]) -> None:
+        """Give the fields that have no scale a least one, from a long and inaccurate step."""
+        for i, scale in zip(self._indices, self._scales, strict=True):
+            scale.preview(before[i], after[i])
+
     def tolerances(self) -> np.ndarray:
         """Return each field's tolerance in the last step. Without storage it is infinite."""
         tolerances = np.full(self._count, math.inf)
@@ -108,7 +134,7 @@ class ErrorNorm:
             least, greatest = value_range(self._comm, error)
             measure = max(-least, greatest)
             per_step = (tolerance / scale) ** (1 / order) if tolerance < scale else 1
-            allowed = max(margin * per_step * tolerance, NOISE * size, np.finfo(float).tiny)
+            allowed = max(margin * per_step * tolerance, NOISE * size, UNDERFLOW)
             if measure / allowed > ratio:
                 ratio, self.worst_field = measure / allowed, (i, size)
         return ratio

@@ -177,3 +177,14 @@ def test_nodes_without_storage_jump_to_their_neighbours():
     rod = NitscheVMSProblem(line(), 0, 1)
     list(rod.evolve(u, t, 1, end=1, storage=fd.conditional(x < 0.5, u, 0), rtol=1e-3))
     assert u.dat.data_ro == pytest.approx(1)
+
+
+def test_field_that_a_front_reaches_late_is_not_followed_from_its_first_trace():
+    V, t = fd.FunctionSpace(fd.UnitIntervalMesh(100), "CG", 1), fd.Constant(0)
+    u, sensor = fd.Function(V), fd.Function(fd.FunctionSpace(V.mesh(), "R", 0))
+    rod = NitscheVMSProblem(V, 0, 1, kinetics=-1e-9 * u**2, dirichlet={1: 1})
+    system = NitscheVMSSystem({u: rod, sensor: GlobalEquation(u * fd.ds(2))})
+    steps = system.evolve(t, 5, end=5, rtol=1e-3)
+    list(steps)
+    assert float(sensor) == pytest.approx(5 - 1 / 2, rel=1e-3)  # the time lag is L² / 2κ
+    assert steps.counts.steps < 400
