@@ -113,7 +113,9 @@ class StepSizeController:
         before, length = self._history.points[0].values, span.length
 
         def preview(stages: Sequence[Stage]) -> bool:
-            self._norm.preview(before, stages[-1].values)
+            # The first stage is a step of backward Euler. A growing mode can make it far too large,
+            # but the second stage would square that factor.
+            self._norm.preview(before, stages[0].values)
             return False
 
         while self._norm.lacks_a_scale() and length > first_trial:
