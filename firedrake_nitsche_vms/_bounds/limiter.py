@@ -238,8 +238,7 @@ class Limiter:
 
 def stored_total(storage: Storage) -> FunctionalAssembler:
     """Return an assembler of ∫ |S|."""
-    amount = storage.capacity * storage.u if storage.amount is None else storage.amount
-    return FunctionalAssembler(storage.measures.cells(abs(amount)))
+    return FunctionalAssembler(storage.measures.cells(abs(storage.content)))
 
 
 def _exchanging_fields(storages: Sequence[Storage]) -> dict[fd.Function, list[Storage]]:

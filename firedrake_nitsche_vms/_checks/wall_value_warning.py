@@ -39,9 +39,8 @@ class Candidate(NamedTuple):
     group: str  # the same for all ids of the condition
     marker: int | str
     piece: Piece
-    suction: (
-        Suction | None
-    )  # for a closed wall, which needs the check only if a flow runs against it
+    #: For a closed wall, which needs the check only if a flow runs against it.
+    suction: Suction | None
 
 
 class WallValueWarnings:

@@ -120,8 +120,9 @@ class WeakForm:
         on_boundary = [x for condition in self.boundaries.conditions for x in condition.data]
         return [self.data.f, self.data.kinetics, self.data.reaction, *on_boundary]
 
-    def damkohler_in(self, u: Expr | None, rate: Expr) -> Expr:
-        """Return τ ∂rate/∂u, or zero if `rate` does not depend on the Function `u`."""
+    def damkohler_in(self, u: Expr | None) -> Expr:
+        """Return τ ∂k/∂u for the kinetics k, or zero if they do not depend on the Function `u`."""
+        rate = self.data.kinetics
         if not isinstance(u, fd.Function) or u not in extract_coefficients(rate):
             return Zero()
         return self.differentiable_parameters.transit_time * expand_derivatives(ufl.diff(rate, u))
@@ -133,7 +134,7 @@ class WeakForm:
         have the same number.
         """
         species = self.reactants or {u: self}
-        return sum(form.damkohler_in(v, form.data.kinetics) for v, form in species.items())
+        return sum(form.damkohler_in(v) for v, form in species.items())
 
     def on_interface(self, integrand: Expr, side: InterfaceSide, phi: Expr) -> Form:
         """Integrate over an interface, with `phi` for the field on this side."""

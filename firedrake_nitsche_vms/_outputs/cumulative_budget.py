@@ -35,7 +35,7 @@ class CumulativeBudget:
             integral(storage.change(start.state, before_changes))
         )
         self._change_in_step = FunctionalAssembler(integral(storage.change(PRESENT, start.state)))
-        amount = storage.capacity * storage.u if storage.amount is None else storage.amount
+        amount = storage.content
         self._absolute_total = FunctionalAssembler(integral(abs(amount)))
         # If `storage.amount` is None and the capacity C is independent of u, the equation is in
         # advective form, with the term C ∂u/∂t. If C changes in time, as a water depth does, then

@@ -99,6 +99,11 @@ class Storage:
         )
         return mean_capacity * (last - first)
 
+    @property
+    def content(self) -> Expr:
+        """What a unit of volume holds: `amount`, or without one the capacity times u."""
+        return self.capacity * self.u if self.amount is None else self.amount
+
     def integral(self, amount: Expr) -> Form:
         """Return the total of an amount per unit volume, by the rule that the steps conserve."""
         return self.weak_form.stored(amount) if self.weak_form else self.measures.cells(amount)
